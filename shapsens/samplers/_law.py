@@ -1,0 +1,103 @@
+"""The form in which every sampler reaches the methods."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shapsens._typing import Array
+from shapsens.samplers._players import Players
+
+MAX_LEVELS = 32
+
+
+class Shape(NamedTuple):
+    """What a surrogate needs to know about an input, seen as a function of its uniform.
+
+    `steps` are the uniforms at which an input with at most `MAX_LEVELS` values jumps.
+    """
+
+    bounded: bool
+    steps: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Randomness:
+    """The random numbers behind n blocks of rows.
+
+    `base`, of shape (n, d), holds the uniforms of each block's first row. `fresh` holds those of
+    the redrawn columns: (n, 1, d) if a block's rows share them, else (n, m, d). Laws that cannot
+    work from uniforms use `rng`, or `start`, the first block's place in its stream.
+    """
+
+    base: Array
+    fresh: Array
+    rng: np.random.Generator
+    start: int = 0
+
+
+class Drawn(NamedTuple):
+    """Rows, of shape (n, 1 + m, d), and the table row behind each, if the law is a table's."""
+
+    rows: Array
+    sources: Array | None = None
+
+
+class Law:
+    """A joint law of the inputs, split into players.
+
+    Rows are float arrays, which `present` turns into the table that the model gets.
+    """
+
+    independent = False
+    """Whether the players are independent, each a function of its own columns' uniforms."""
+
+    uses_uniforms = True
+    """Whether evenly spread uniforms give evenly spread rows."""
+
+    shapes: list[Shape] | None = None
+    """Given if a surrogate can be built on the uniforms or, with `correlation`, on the scores."""
+
+    correlation: Array | None = None
+    """Of the normal scores, for dependent players under a Gaussian copula."""
+
+    n_table_rows: int | None = None
+    """The size of the table from which the law was estimated, if it was."""
+
+    salt = ""
+    """A digest of whatever else gives rows their meaning."""
+
+    def __init__(self, names: list[str], named: bool, players: Players):
+        self.names, self.named, self.players = names, named, players
+
+    def redraw(self, randomness: Randomness, masks: Array) -> Drawn:
+        """Draw n rows, then m copies of each with the masked columns redrawn given the others.
+
+        `masks` has shape (1, m, d) if the blocks share them, else (n, m, d); in that case each
+        of a block's masks contains the one before.
+        """
+        raise NotImplementedError
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        """Plain random rows."""
+        d = len(self.names)
+        base = open_uniforms(rng, (n, d))
+        randomness = Randomness(base, np.empty((n, 0, d)), rng)
+        return self.redraw(randomness, np.empty((1, 0, d), dtype=bool)).rows[:, 0]
+
+    def present(self, rows: Array) -> Any:
+        return rows
+
+
+def open_uniforms(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Uniforms that are never 0, where quantile functions are infinite."""
+    uniforms = rng.random(shape)
+    return np.maximum(uniforms, 2.0**-54, out=uniforms)
+
+
+def swap(base: Array, fresh: Array, masks: Array) -> Array:
+    """`base`, then its copies with the masked columns taken from `fresh`."""
+    keep_all = np.zeros_like(masks, shape=(len(masks), 1, masks.shape[2]))
+    if fresh.shape[1] != 1:
+        fresh = np.concatenate([base[:, None], fresh], axis=1)
+    return np.where(np.concatenate([keep_all, masks], axis=1), fresh, base[:, None])

@@ -1,0 +1,285 @@
+"""Marginal laws: SciPy's two styles, categories and fixed values behind one interface."""
+
+import copyreg
+from collections.abc import Mapping, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from shapsens._typing import Array
+from shapsens.samplers._law import MAX_LEVELS, Shape
+from shapsens.samplers._players import default_names
+
+
+def _reduce_normal(normal: Any) -> tuple[Any, ...]:
+    return partial(stats.Normal, mu=normal.mu, sigma=normal.sigma), (), vars(normal)
+
+
+# Left alone, stats.Normal(mu=10, sigma=2) becomes N(0, 1) when it is copied or pickled. This also
+# reaches one inside a Mixture, a truncation, a parameter grid or a model's closure.
+copyreg.pickle(stats.Normal, _reduce_normal)
+
+
+class Categorical:
+    """An input that takes one of a few values.
+
+    Parameters
+    ----------
+    values : sequence
+        Numbers, booleans or labels. With labels, the model gets a pandas frame.
+    probabilities : sequence of float, optional
+        One for each value, summing to 1. Equal by default.
+
+    Examples
+    --------
+    >>> Categorical(["steel", "aluminium"], [0.8, 0.2])
+    Categorical(['steel', 'aluminium'], [0.8, 0.2])
+    """
+
+    def __init__(self, values: Sequence[Any], probabilities: Sequence[float] | None = None):
+        if isinstance(values, str | Mapping | set) or np.ndim(values) != 1 or not len(values):
+            raise ValueError(f"Categorical needs a non-empty list of values, got {values!r}.")
+        self.values = list(values)
+        count = len(self.values)
+        weights = np.full(count, 1 / count) if probabilities is None else probabilities
+        self.probabilities = np.array(weights, dtype=float)
+        if (
+            self.probabilities.shape != (count,)
+            or not (self.probabilities >= 0).all()
+            or abs(self.probabilities.sum() - 1) > 1e-6
+        ):
+            raise ValueError(
+                f"Categorical needs {count} probabilities, one for each value, that are not "
+                f"negative and sum to 1; got {probabilities!r}."
+            )
+
+    def __repr__(self) -> str:
+        return f"Categorical({self.values}, {self.probabilities.tolist()})"
+
+
+def _require_positive(**parameters: float) -> None:
+    for name, value in parameters.items():
+        if not 0 < value < np.inf:
+            raise ValueError(f"{name} must be a positive, finite number, got {value!r}.")
+
+
+def lognormal(*, mean: float, cv: float) -> Any:
+    """Log-normal distribution from the mean and spread of the variable itself.
+
+    Parameters
+    ----------
+    mean : float
+        Mean of the variable, not of its logarithm.
+    cv : float
+        Coefficient of variation: the standard deviation over the mean.
+
+    Returns
+    -------
+    frozen SciPy distribution
+
+    Examples
+    --------
+    >>> round(float(lognormal(mean=40, cv=0.1).std()), 6)
+    4.0
+    """
+    _require_positive(mean=mean, cv=cv)
+    return stats.lognorm(np.sqrt(np.log1p(cv**2)), scale=mean / np.sqrt(1 + cv**2))
+
+
+def truncated_normal(*, mean: float, std: float, low: float = -np.inf, high: float = np.inf) -> Any:
+    """Normal distribution cut off at bounds given in the variable's own units.
+
+    Parameters
+    ----------
+    mean, std : float
+        Mean and standard deviation of the normal distribution before it is cut.
+    low, high : float, optional
+        The bounds. Either may be left open.
+
+    Returns
+    -------
+    frozen SciPy distribution
+
+    Examples
+    --------
+    >>> [float(bound) for bound in truncated_normal(mean=10, std=2, low=9, high=15).support()]
+    [9.0, 15.0]
+    """
+    _require_positive(std=std)
+    if not np.isfinite(mean):
+        raise ValueError(f"mean must be a finite number, got {mean!r}.")
+    if not low < high:
+        raise ValueError(f"low must be below high, got low={low!r} and high={high!r}.")
+    return stats.truncnorm((low - mean) / std, (high - mean) / std, loc=mean, scale=std)
+
+
+class _Levels:
+    """A categorical or fixed input. Rows hold its value or, for labels, the label's position."""
+
+    discrete = True
+
+    def __init__(self, name: str, law: Categorical):
+        possible = law.probabilities > 0
+        weights: dict[Any, float] = {}
+        for value, weight in zip(law.values, law.probabilities, strict=True):
+            if weight > 0:
+                weights[value] = weights.get(value, 0.0) + weight
+        self.is_label = not all(isinstance(value, Real | np.bool_) for value in weights)
+        self.labels = np.array(list(weights), dtype=object if self.is_label else None)
+        self.codes = np.arange(len(weights), dtype=float)
+        if not self.is_label:
+            self.codes = self.labels.astype(float)
+            if not np.isfinite(self.codes).all():
+                raise ValueError(f"Input {name!r} has a value that is not finite: {law.values}.")
+        cumulative = np.cumsum(list(weights.values())) / law.probabilities[possible].sum()
+        self.edges = np.concatenate([[0.0], cumulative[:-1], [1.0]])
+        self.shape = Shape(True, tuple(self.edges[1:-1]) if len(weights) <= MAX_LEVELS else None)
+
+    def _positions(self, codes: Array) -> Array:
+        order = np.argsort(self.codes)
+        return order[np.searchsorted(self.codes, codes, sorter=order).clip(0, len(order) - 1)]
+
+    def quantile(self, u: Array) -> Array:
+        return self.codes[np.searchsorted(self.edges[1:-1], u)]
+
+    def cell(self, codes: Array) -> tuple[Array, Array]:
+        positions = self._positions(codes)
+        return self.edges[positions], self.edges[positions + 1]
+
+    def decode(self, codes: Array) -> Array:
+        return self.labels[self._positions(codes)]
+
+    def encode(self, values: Array) -> Array:
+        if not self.is_label:
+            return values.astype(float)
+        return (values[:, None] == self.labels).argmax(axis=1).astype(float)
+
+
+class _Distribution:
+    """A SciPy distribution, classic or new style."""
+
+    is_label = False
+
+    def __init__(self, name: str, law: Any):
+        self.name, self.law = name, law
+        with np.errstate(all="ignore"):
+            try:
+                quartiles = self._inverse(np.array([[0.25], [0.5], [0.75]]))
+            except TypeError as error:
+                raise TypeError(
+                    f"The distribution of input {name!r} lacks its parameters. Freeze it, as in "
+                    "stats.gamma(2, scale=3)."
+                ) from error
+        if quartiles.shape != (3, 1):
+            raise ValueError(
+                f"The distribution of input {name!r} has arrays as parameters. Give one "
+                "distribution for each input."
+            )
+        if not np.isfinite(quartiles).all():
+            raise ValueError(
+                f"The distribution of input {name!r} has invalid parameters: its quantiles are "
+                "NaN. Check that scales are positive; fix an input with a plain number."
+            )
+        # New-style continuous laws have a pmf too, which is zero.
+        self.discrete = hasattr(law, "pmf") and bool(np.all(law.pmf(quartiles) > 0))
+        bounded = hasattr(law, "support") and bool(np.isfinite(law.support()).all())
+        self.shape = Shape(bounded, self._steps() if self.discrete else None)
+
+    def _inverse(self, u: Array) -> Array:
+        inverse = self.law.ppf if hasattr(self.law, "ppf") else self.law.icdf
+        return np.asarray(inverse(u), dtype=float)
+
+    def _steps(self) -> tuple[float, ...] | None:
+        common = np.unique(self._inverse(np.linspace(0, 1, 1002)[1:-1]))
+        return tuple(self.law.cdf(common[:-1])) if len(common) <= MAX_LEVELS else None
+
+    def quantile(self, u: Array) -> Array:
+        values = self._inverse(u)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"The distribution of input {self.name!r} gave a value that is not finite. "
+                "Check its parameters, or truncate it."
+            )
+        return values
+
+    def cell(self, values: Array) -> tuple[Array, Array]:
+        """The range of probabilities that lead to each value."""
+        high = self.law.cdf(values)
+        return (high - self.law.pmf(values) if self.discrete else high), high
+
+    def decode(self, values: Array) -> Array:
+        return values
+
+    def encode(self, values: Array) -> Array:
+        return values.astype(float)
+
+
+def _marginal(name: str, law: Any) -> _Levels | _Distribution:
+    if isinstance(law, Real | np.bool_ | str):
+        law = Categorical([law])
+    if isinstance(law, Categorical):
+        return _Levels(name, law)
+    if not isinstance(law, type) and (hasattr(law, "ppf") or hasattr(law, "icdf")):
+        return _Distribution(name, law)
+    raise TypeError(
+        f"Input {name!r} is {law!r}, which is not a distribution. Use a SciPy distribution such "
+        "as stats.uniform(low, high - low), a Categorical, or a number for a fixed input."
+    )
+
+
+class Marginals:
+    """The marginal laws of all the inputs, checked."""
+
+    def __init__(self, marginals: Any):
+        if not isinstance(marginals, Mapping | list | tuple | np.ndarray):
+            raise TypeError(
+                f"marginals must be a list or a dict with one distribution for each input, got "
+                f"{marginals!r}."
+            )
+        if not len(marginals):
+            raise ValueError("marginals is empty. Give one distribution for each input.")
+        self.named = isinstance(marginals, Mapping)
+        if isinstance(marginals, Mapping):
+            self.names, laws = [str(name) for name in marginals], list(marginals.values())
+        else:
+            self.names, laws = default_names(len(marginals)), list(marginals)
+        self.laws = [_marginal(name, law) for name, law in zip(self.names, laws, strict=True)]
+        self.shapes = [law.shape for law in self.laws]
+        self.discrete = np.array([law.discrete for law in self.laws])
+        self.labels = [law.labels.tolist() for law in self.laws if isinstance(law, _Levels)]
+
+    def quantiles(self, u: Array) -> Array:
+        """Rows from uniforms; the last axis of both is the inputs."""
+        rows = np.empty(u.shape)
+        for j, law in enumerate(self.laws):
+            rows[..., j] = law.quantile(np.ascontiguousarray(u[..., j]))
+        return rows
+
+    def cells(self, rows: Array) -> tuple[Array, Array]:
+        """The least and the greatest uniforms that give `rows`."""
+        low, high = np.stack([law.cell(rows[:, j]) for j, law in enumerate(self.laws)], axis=-1)
+        return low, high
+
+    def present(self, rows: Array) -> Any:
+        """Rows as the model gets them: floats, or a frame if an input holds labels."""
+        if not any(law.is_label for law in self.laws):
+            return rows
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise ImportError(
+                "Inputs with labels reach the model as a pandas frame. Run `pip install pandas`, "
+                "or use numbers for the categories."
+            ) from error
+        columns = (law.decode(rows[:, j]) for j, law in enumerate(self.laws))
+        return pd.DataFrame(dict(zip(self.names, columns, strict=True)))
+
+    def encode(self, X: Any) -> Array:
+        """The inverse of `present`."""
+        table = np.asarray(X)
+        if table.ndim != 2 or table.shape[1] != len(self.laws):
+            raise ValueError(f"X must have shape (n, {len(self.laws)}), got {table.shape}.")
+        return np.column_stack([law.encode(table[:, j]) for j, law in enumerate(self.laws)])
