@@ -1,0 +1,118 @@
+"""Cutting the rows that are wanted into batches, within the budget."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from shapsens.evaluation._batch import Batch
+from shapsens.evaluation._failures import pool_size
+from shapsens.evaluation._pace import Pace
+
+# With no budget for retries, one call that raises may cost this share of the budget.
+_SHARE_AT_RISK = 0.005
+
+
+@dataclass
+class Tally:
+    """Counts of rows over a fit."""
+
+    evaluated: int = 0  # passed to the model or reused
+    in_flight: int = 0
+    reused: int = 0
+    succeeded: int = 0  # the reused ones included
+    failed: int = 0  # the unaffordable ones included
+    waiting: int = 0  # asked for, and not yet looked up or sent
+    crashed_batches: int = 0  # first attempts that raised
+    crashed_rows: int = 0
+
+
+class Queue:
+    """The rows of one call of `Runner.run` that are still to be run. Retries go first."""
+
+    def __init__(
+        self,
+        pages: Iterator[tuple[Batch, int]],
+        tally: Tally,
+        pace: Pace,
+        limit: int | None,
+        may_retry: bool,
+    ) -> None:
+        self._pages = pages
+        self._tally = tally
+        self._pace = pace
+        self._limit = math.inf if limit is None else limit
+        self._may_retry = may_retry
+        self._batches: deque[Batch] = deque()
+
+    @property
+    def budget(self) -> float:
+        return self._limit - self._tally.evaluated - self._tally.in_flight
+
+    @property
+    def _spare(self) -> float:
+        """What is left for retries. A first attempt is the likelier to succeed, so it has priority."""
+        return self.budget - self._tally.waiting
+
+    def retry(self, batch: Batch) -> None:
+        self._batches.appendleft(replace(batch, crashed_size=len(batch)))
+
+    def take(self, n_workers: int) -> Batch | None:
+        """The next batch to run, or None if there is none at present."""
+        tally = self._tally
+        while self._batches or self._next_page():
+            batch = self._batches.popleft()
+            size = self._size(batch, n_workers)
+            if size < len(batch):
+                self._batches.appendleft(batch[size:])
+                batch = batch[:size]
+            affordable = size <= (self._spare if batch.crashed_size else self.budget)
+            tally.waiting -= 0 if batch.crashed_size else size
+            if affordable:
+                tally.in_flight += size
+                return batch
+            tally.failed += size
+        return None
+
+    def _next_page(self) -> bool:
+        tally = self._tally
+        for batch, n_known in self._pages:
+            tally.waiting -= n_known
+            tally.reused += n_known
+            tally.succeeded += n_known
+            tally.evaluated += int(min(n_known, self.budget))
+            if len(batch):
+                self._batches.append(batch)
+                return True
+        return False
+
+    def _size(self, batch: Batch, n_workers: int) -> int:
+        tally = self._tally
+        if self.budget < 1 or (batch.crashed_size and self._spare < 1):
+            return len(batch)  # to be given up at once
+        size = len(batch)
+        if batch.crashed_size:
+            size = min(size, math.ceil(batch.crashed_size / 2))
+        if n_crashes := max(tally.crashed_batches, tally.crashed_rows):
+            size = min(size, pool_size(n_crashes, tally.evaluated))
+
+        if self._may_retry and self._limit < math.inf:
+            if n_crashes and self._spare < tally.waiting + batch.crashed_size:
+                # Retries are scarce. A call of one block loses nothing when it raises, because
+                # a block with a failed row is of no use anyway.
+                if self._spare < 4 * size + self._expected_retries(n_crashes):
+                    size = batch.whole_blocks(1)
+                    if batch.crashed_size:
+                        size = min(size, batch.crashed_size - 1)
+            elif not n_crashes:
+                at_risk = int(max(self._spare / 2, _SHARE_AT_RISK * self._limit, 1))
+                size = batch.whole_blocks(at_risk)
+        if 1 <= self.budget < size:
+            size = min(batch.whole_blocks(int(self.budget)), size)
+        if batch.crashed_size:
+            return size
+        share = tally.waiting / n_workers if n_workers > 1 else math.inf
+        return self._pace.size(size, batch.rows.shape[1], share)
+
+    def _expected_retries(self, n_crashes: int) -> float:
+        return 3 * self._tally.waiting / pool_size(n_crashes, self._tally.evaluated)

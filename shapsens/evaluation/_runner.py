@@ -1,0 +1,259 @@
+"""The one place where the model is run."""
+
+import numbers
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from itertools import chain
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from shapsens._typing import Array
+from shapsens.evaluation._batch import Batch
+from shapsens.evaluation._call import Outcome, OutputError, as_matrix, call, is_rowwise
+from shapsens.evaluation._failures import KEPT, Failure, ModelRunError, contract_hint
+from shapsens.evaluation._ledger import Ledger
+from shapsens.evaluation._pace import Pace
+from shapsens.evaluation._predictor import Predictor
+from shapsens.evaluation._progress import Progress
+from shapsens.evaluation._queue import Queue, Tally
+from shapsens.evaluation._request import Request
+from shapsens.evaluation._store import RunStore
+from shapsens.evaluation._workers import Workers
+
+_ROUND_BATCHES_PER_WORKER = 32
+_ROUND_VALUES = 2**23
+
+
+class Runner:
+    """Runs the rows that a method asks for, reusing those in `store` and `memory`.
+
+    Use it as a context manager, once per fit. `present` turns float rows into the model's table,
+    and `salt` stands for whatever else gives those floats their meaning. `limit` caps
+    `n_evaluations`, which counts reused rows and retries. `n_failed` counts the rows that came
+    back as NaN, whether they failed or could not be afforded.
+    """
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        present: Callable[[Array], Any],
+        *,
+        store: RunStore,
+        salt: str,
+        limit: int | None = None,
+        batch_size: int | str = "auto",
+        n_jobs: int | None = None,
+        on_failure: str = "raise",
+        memory: Any = None,
+        verbose: bool | str = "auto",
+        tol: float | None = None,
+    ) -> None:
+        if on_failure not in ("raise", "drop"):
+            raise ValueError(f"on_failure must be 'raise' or 'drop', got {on_failure!r}.")
+        fixed = int(batch_size) if isinstance(batch_size, numbers.Integral) else None
+        if batch_size != "auto" and (fixed is None or fixed < 1):
+            raise ValueError(f"batch_size must be 'auto' or at least 1, got {batch_size!r}.")
+        self._predictor = predictor
+        self._present = present
+        self._store = store
+        self._limit = limit
+        self._drop = on_failure == "drop"
+        self._pace = Pace(fixed, is_rowwise(predictor))
+        self._workers = Workers(predictor, n_jobs)
+        self._always_workers = fixed is not None or not self._workers.is_default
+        self._progress = Progress(verbose, tol)
+        self._ledger = Ledger(predictor, store, salt, memory)
+        self._tally = Tally()
+        self._blocks_done: dict[tuple[str, int], int] = {}
+        self._failure: Failure | None = None
+        self._takes_tables = is_rowwise(predictor)
+        self._rows_shown = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._progress.close()
+        self._workers.close()
+        if self._tally.evaluated + self._tally.in_flight > self._tally.reused:
+            self._ledger.note_moved_state()
+
+    @property
+    def n_evaluations(self) -> int:
+        return self._tally.evaluated
+
+    @property
+    def n_reused(self) -> int:
+        return self._tally.reused
+
+    @property
+    def n_failed(self) -> int:
+        return self._tally.failed
+
+    @property
+    def output_ndim(self) -> int:
+        return self._store.layout.ndim if self._store.layout else 1
+
+    @property
+    def output_names(self) -> list[str] | None:
+        return self._store.layout.names if self._store.layout else self._predictor.output_names
+
+    def report(self, precision: float) -> None:
+        """Show the widest half-width so far on the progress bar."""
+        self._progress.report(precision)
+
+    def run(self, requests: list[Request]) -> list[Array]:
+        """Each request's outputs: a read-only view of shape (n_blocks, block_size, n_outputs)."""
+        pages, n_rows = [], 0
+        for request in requests:
+            key = request.stream, request.block_size
+            start = self._blocks_done.get(key, 0)
+            if request.n_blocks > start:
+                pages.append(self._ledger.missing(request, start))
+                n_rows += (request.n_blocks - start) * request.block_size
+                self._blocks_done[key] = request.n_blocks
+        may_retry = self._drop and not is_rowwise(self._predictor)
+        queue = Queue(chain(*pages), self._tally, self._pace, self._limit, may_retry)
+        if not self._drop and n_rows > queue.budget:
+            raise ValueError(f"{n_rows:,} more runs do not fit in the limit of {self._limit:,}.")
+        self._tally.waiting = n_rows
+        self._progress.expect(n_rows)
+
+        while self._run_round(queue):
+            if self._must_stop():
+                self._raise(queue)
+        self._show_progress()
+        if self._failure is not None and not self._tally.succeeded:
+            self._raise(queue)
+        if self._store.layout is None:
+            raise ValueError("No run was asked for, so the number of outputs is unknown.")
+        width = self._store.layout.width
+        return [
+            self._store.stream(r.stream, r.block_size).view(r.n_blocks, width) for r in requests
+        ]
+
+    def _uses_workers(self) -> bool:
+        count, startup = self._workers.count, self._workers.startup_seconds
+        return count > 1 and (
+            self._always_workers or self._pace.workers_pay(self._tally.waiting, count, startup)
+        )
+
+    def _run_round(self, queue: Queue) -> bool:
+        """Run one batch here, or a bounded number on the workers; False if none is left."""
+        n_workers = self._workers.count if self._uses_workers() else 1
+        most = n_workers
+        sizes_known = self._pace.settled and self._tally.succeeded
+        if n_workers > 1 and sizes_known and self._workers.streams_results:
+            most *= _ROUND_BATCHES_PER_WORKER
+        batches: list[Batch] = []
+        n_values = 0
+        while len(batches) < most and (n_values < _ROUND_VALUES or len(batches) < n_workers):
+            if (batch := queue.take(n_workers)) is None:
+                break
+            batches.append(batch)
+            n_values += batch.rows.size
+        if batches:
+            with closing(self._outcomes(batches, n_workers > 1, self._must_stop)) as outcomes:
+                for batch, outcome in outcomes:
+                    if not self._record(batch, outcome):
+                        self._crashed(batch, outcome, queue)
+                    self._show_progress()
+        self._tally.in_flight = 0
+        return bool(batches)
+
+    def _outcomes(self, batches: list[Batch], on_workers: bool, stop: Callable[[], bool]) -> Any:
+        # The model gets a copy, which it may overwrite.
+        tables = [self._present(batch.rows.copy()) for batch in batches]
+        outcomes: Iterator[tuple[int, Outcome]] = (
+            self._workers.run(tables, stop)
+            if on_workers
+            else ((index, call(self._predictor, table)) for index, table in enumerate(tables))
+        )
+        for index, outcome in outcomes:
+            self._tally.evaluated += len(batches[index])
+            self._tally.in_flight -= len(batches[index])
+            yield batches[index], outcome
+
+    def _record(self, batch: Batch, outcome: Outcome) -> bool:
+        """Keep the finished rows and count the failed ones; False if the call raised as a whole."""
+        if isinstance(outcome.error, OutputError):
+            raise outcome.error
+        if outcome.outputs is None:
+            return False
+        layout = self._store.layout
+        outputs = as_matrix(outcome.outputs, batch.rows.shape, layout.width if layout else None)
+        self._takes_tables |= len(batch) > 1
+        if not batch.crashed_size:
+            self._pace.record(len(batch), outcome.seconds)
+        if not np.isfinite(outputs).all():
+            good = np.isfinite(outputs).all(axis=1)
+            self._tally.failed += int((~good).sum())
+            row = int(good.argmin()) if outcome.error_row is None else outcome.error_row
+            shown = outputs[row][~np.isfinite(outputs[row])][0]
+            self._note(Failure(batch[np.array([row])], outcome.error, shown))
+            batch, outputs = batch[good], outputs[good]
+        if len(batch):
+            self._ledger.keep(batch, outputs, max(1, outcome.outputs.ndim), outcome.names)
+            self._tally.succeeded += len(batch)
+        return True
+
+    def _crashed(self, batch: Batch, outcome: Outcome, queue: Queue) -> None:
+        tally = self._tally
+        self._note(Failure(batch, outcome.error))
+        tally.crashed_batches += not batch.crashed_size
+        if len(batch) == 1:
+            tally.failed += 1
+            tally.crashed_rows += 1
+        elif self._drop:
+            queue.retry(batch)
+
+    def _note(self, failure: Failure) -> None:
+        if self._failure is None or len(failure.batch) < len(self._failure.batch):
+            self._failure = failure
+
+    def _must_stop(self) -> bool:
+        if self._failure is None or not self._drop:
+            return self._failure is not None
+        tally = self._tally
+        if not tally.succeeded:
+            # Rows of a block fail together, so a few blocks are needed to conclude anything.
+            return tally.failed >= min(max(64, 8 * self._failure.batch.stream.block_size), 1024)
+        return not self._takes_tables and not tally.crashed_rows and tally.crashed_batches >= 3
+
+    def _show_progress(self) -> None:
+        finished = self._tally.succeeded + self._tally.failed
+        self._progress.advance(finished - self._rows_shown)
+        self._rows_shown = finished
+
+    def _isolate(self, suspect: Batch, queue: Queue) -> None:
+        """Bisect a batch that raised until one row fails alone, keeping the halves that finish."""
+        on_workers = self._always_workers and self._workers.count > 1
+        while not self._tally.failed and len(suspect):
+            size = int(min(max(1, len(suspect) // 2), queue.budget))
+            if size < 1:
+                return
+            self._tally.in_flight = size
+            [(half, outcome)] = self._outcomes([suspect[:size]], on_workers, lambda: False)
+            if self._record(half, outcome):
+                suspect = suspect[size:]
+            else:
+                self._note(Failure(half, outcome.error))
+                self._tally.failed += size == 1
+                suspect = half
+
+    def _raise(self, queue: Queue) -> NoReturn:
+        assert self._failure is not None
+        self._isolate(self._failure.batch, queue)
+        failure, tally = self._failure, self._tally
+        n_runs = tally.succeeded + tally.failed
+        count = f"The model failed on {tally.failed:,} of the {n_runs:,} rows run so far."
+        if not tally.failed:
+            count = "The model failed on a batch, and no single row was found to fail."
+        table = self._present(failure.batch.rows[:1].copy())
+        lines = [f"{count} {failure.describe(table, self._predictor.names)}"]
+        if failure.error is not None and not self._takes_tables:
+            lines.append(contract_hint(*failure.batch.rows.shape))
+        if not self._drop:
+            lines.append("Fix the model, or pass on_failure='drop' to leave failed runs out.")
+        raise ModelRunError("\n".join([*lines, KEPT])) from failure.error
