@@ -1,0 +1,90 @@
+"""The commands: each returns the text for standard output."""
+
+import argparse
+from dataclasses import fields
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import shapsens
+from shapsens.cli._arguments import ESTIMATORS
+from shapsens.cli._console import tell
+
+
+def demo() -> str:
+    """Estimate the Shapley effects of the plate-buckling model."""
+    from shapsens.problems import plate_buckling
+
+    problem = plate_buckling()
+    estimator = shapsens.ShapleyEffects(problem.model, problem.sampler, random_state=0).fit()
+    return (
+        "How much does each uncertain input add to the variance of the buckling strength\n"
+        f"of a ship's plate under compression?\n\n{estimator.summary()}"
+    )
+
+
+def analyze(arguments: argparse.Namespace) -> str:
+    """Estimate the indices that the arguments ask for from a table of runs."""
+    _require_extra("cli", "analyze", "pandas", "openpyxl")
+    if arguments.plot:
+        _check_plot_path(Path(arguments.plot))
+
+    from shapsens.cli._reading import Options, read_runs
+    from shapsens.cli._report import as_csv, as_json
+
+    options = Options(**{field.name: getattr(arguments, field.name) for field in fields(Options)})
+    runs = read_runs(arguments.file, options)
+    for note in runs.notes:
+        tell("note", note)
+
+    estimator = getattr(shapsens, ESTIMATORS[arguments.index])(
+        method=arguments.method,
+        groups=runs.groups or None,
+        random_state=arguments.seed,
+        n_jobs=arguments.jobs,
+    )
+    several = runs.targets.shape[1] > 1
+    estimator.fit(runs.inputs, runs.targets if several else runs.targets.iloc[:, 0])
+
+    if arguments.plot:
+        _save_plot(estimator, Path(arguments.plot))
+    if arguments.format == "csv":
+        return as_csv(estimator, runs)
+    if arguments.format == "json":
+        return as_json(estimator, runs, arguments.index)
+    return estimator.summary()
+
+
+def _require_extra(extra: str, feature: str, *modules: str) -> None:
+    for module in modules:
+        if find_spec(module) is None:
+            raise ImportError(
+                f'{feature} needs {module}; in a clone of shapsens, run: pip install ".[{extra}]"'
+            )
+
+
+def _check_plot_path(path: Path) -> None:
+    """Refuse a chart that cannot be saved before any time goes into the fit."""
+    _require_extra("plot", "--plot", "matplotlib")
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    # PGF needs a LaTeX installation.
+    formats = sorted(set(FigureCanvasBase.get_supported_filetypes()) - {"pgf"})
+    if path.suffix[1:].lower() not in formats:
+        raise ValueError(f"--plot {path}: the name must end in one of .{', .'.join(formats)}")
+    if not path.parent.is_dir():
+        raise ValueError(f"--plot {path}: there is no folder {path.parent}")
+
+
+def _save_plot(estimator: Any, path: Path) -> None:
+    import numpy as np
+    from matplotlib import pyplot as plt
+
+    plt.switch_backend("agg")
+    # Column names are plain text, even with dollar signs in them.
+    with plt.rc_context({"text.parse_math": False}):
+        figure = np.ravel(estimator.plot())[0].figure
+        try:
+            figure.savefig(path, dpi=150, bbox_inches="tight")
+        finally:
+            plt.close(figure)
