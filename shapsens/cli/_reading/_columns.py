@@ -69,8 +69,9 @@ class ColumnReader:
         if column.unit:
             kind += f" in {column.unit!r}"
             self.notes.append(f"column {column.text.name!r} was read as numbers in {column.unit!r}")
+        unread = values.isna().to_numpy()
         for mark, name in [(".", "comma"), (",", "point")]:
-            if (column.values[mark].notna() & values.isna()).any():
+            if column.values[mark][unread].count():
                 kind += f" with a decimal {name} (see --decimal)"
         self._refuse_strays(column.text, np.isfinite(values), kind)
         # As a code for no value, -999 also stands for -999.00.

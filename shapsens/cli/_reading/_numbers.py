@@ -15,7 +15,7 @@ _TO_ASCII = (
     | dict.fromkeys(map(ord, "\u00a0\u2009\u202f\u3000"), ord(" "))
     | {ord("’"): ord("'")}
 )
-_PLAIN = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_BEYOND_PLAIN = re.compile(r"[^0-9eE.+\-\t]")
 _DIGITS = r"[.,]?\d(?:[\d.,']| (?=\d))*(?:[eEdD][+-]?\d+)?"
 _SYMBOLS = "$€£¥₹₩%"
 _QUANTITY = re.compile(
@@ -61,15 +61,28 @@ def looks_numeric(text: pd.Series) -> pd.Series:
 
 def read_numbers(text: pd.Series, is_number: pd.Series | None = None) -> Readings:
     """Read filled cells under both decimal marks; ``is_number`` marks a workbook's numbers."""
-    if text.str.fullmatch(_PLAIN).all():
-        digits, units = text, pd.Series("", index=text.index, dtype=object)
-        values = {".": text.astype(float), ",": _parse(text, ",")}
-    else:
-        digits, units = _split_units(text)
-        values = {mark: _parse(digits, mark) for mark in _GRAMMARS}
+    readings = _read_plain(text) or _read_written(text)
     if is_number is not None:
-        values[","] = values[","].mask(is_number, values["."])
+        readings.values[","] = readings.values[","].mask(is_number, readings.values["."])
+    return readings
 
+
+def _read_plain(text: pd.Series) -> Readings | None:
+    """Read quickly a column as programs write it; return None for any other."""
+    joined = "\t".join(text.tolist())
+    if _BEYOND_PLAIN.search(joined):
+        return None
+    try:
+        point = text.astype(float)
+    except ValueError:
+        return None
+    comma = _parse(text, ",") if "." in joined else point
+    return Readings(text, {".": point, ",": comma}, "", point.notna())
+
+
+def _read_written(text: pd.Series) -> Readings:
+    digits, units = _split_units(text)
+    values = {mark: _parse(digits, mark) for mark in _GRAMMARS}
     parsed = values["."].notna() | values[","].notna()
     # "3 kg" and "3%" are quantities, but among other endings "3rd" and "3B" are labels.
     is_numeric = parsed & units.isin([u for u in units.unique() if u[:1] in f" {_SYMBOLS}°"])
