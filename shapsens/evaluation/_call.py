@@ -65,6 +65,7 @@ def _call_each_row(function: Any, table: Any) -> Outcome:
             result = np.nan
             if outcome.error is None:
                 outcome.error, outcome.error_row = error, index
+        result = np.nan if result is None else result
         # A vector is copied at once, as a simulator may reuse its buffer.
         results.append(result if isinstance(result, float) else _as_floats(result).copy())
     try:
@@ -92,7 +93,7 @@ def _as_floats(result: Any) -> Array:
         raise _not_numbers(f"a {type(result).__name__} that is not a regular array") from error
     if array.dtype == object and array.ndim:
         array = _from_objects(array)
-    elif array.dtype == object and isinstance(result, numbers.Number | None):
+    elif array.dtype == object and isinstance(result, numbers.Number):
         array = _from_objects(array.reshape(1)).reshape(())
     if array.dtype.kind not in "biuf":
         kind = {"c": "complex numbers", "U": "text", "S": "text"}.get(array.dtype.kind)

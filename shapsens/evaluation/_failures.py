@@ -1,6 +1,5 @@
-"""Runs that fail: the error, and the economy of isolating them."""
+"""Runs that fail: the error and its message."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,11 +53,3 @@ def contract_hint(n_rows: int, n_columns: int) -> str:
         f"The model is given tables, such as one of shape ({n_rows}, {n_columns}), and must return "
         f"shape ({n_rows},) or ({n_rows}, n_outputs). {ROWWISE_HINT}"
     )
-
-
-def pool_size(n_crashes: int, n_rows: int) -> int:
-    """The batch size that wastes few runs and calls when a failing row spoils its whole batch.
-
-    With a failure rate p it is 1 / sqrt(p), as in the group testing of Dorfman (1943).
-    """
-    return max(1, round(math.sqrt(n_rows / n_crashes)))

@@ -2,6 +2,7 @@
 
 import math
 
+LARGEST_FIRST_BATCH = 3
 _TARGET_SECONDS = 0.5
 _MEASURABLE_SECONDS = 0.05
 _GROWTH = 8
@@ -16,7 +17,7 @@ class Pace:
         self._fixed = batch_size
         self._rowwise = rowwise
         self._first_size = 0
-        self._sizes_differ = rowwise
+        self._sizes_served: set[int] = set()
         self._size = 1
         self._target = _TARGET_SECONDS
         self._last: tuple[int, float] | None = None
@@ -35,38 +36,47 @@ class Pace:
             worth_sending = _MEASURABLE_SECONDS / self._seconds_per_row
             size = int(min(size, max(share / 2, worth_sending, 1)))
         size = min(size, available)
-        if self._sizes_differ:
+        if self.takes_tables:
             return size
         # A function of one row, or with its outputs in rows, looks right on a batch with as many
         # rows as columns or outputs. So the first size is not the one, and the second differs.
         if not self._first_size:
-            size = min(3 if columns == 2 else 2, self._fixed or available, available)
+            size = LARGEST_FIRST_BATCH if columns == 2 else 2
+            size = min(size, self._fixed or size, available)
             self._first_size = size = 1 if size == columns else size
             return size
-        if size == self._first_size:
-            size = 1 if size > 1 else min(2, self._fixed or 2, available)
-        self._sizes_differ = size != self._first_size
+        if size in (self._sizes_served or {self._first_size}):
+            return 1 if size > 1 else min(2, self._fixed or 2, available)
         return size
+
+    @property
+    def takes_tables(self) -> bool:
+        """Whether the model is known to give one result per row of a table of any length."""
+        return self._rowwise or len(self._sizes_served) > 1
 
     @property
     def _most(self) -> int:
         return max(1, _MAX_VALUES // self._columns)
 
     def record(self, n_rows: int, seconds: float) -> None:
+        """Learn from a call that returned outputs of the right shape."""
+        self._sizes_served.add(n_rows)
         seconds = max(seconds, 1e-7)
         self._seconds += seconds
         if self._fixed is not None:
             return
-        if n_rows < self._size / 2 and self.settled and seconds < self._target:
+        if n_rows < self._size / 2 and self._measured and seconds < self._target / 2:
             return  # the end of a page says little, as the cost of a call weighs too much in it
         size = min(n_rows * self._target / seconds, _GROWTH * max(n_rows, self._size))
         if seconds < self._target / 2:
             size = max(size, self._size)
-        self.settled = seconds > self._target / _GROWTH or size >= self._most
         if self._is_mostly_overhead(n_rows, seconds):
             self._target = max(_TARGET_SECONDS, 2 * seconds)
-            size, self.settled = _GROWTH * max(n_rows, self._size), False
+            size = _GROWTH * max(n_rows, self._size)
         self._size = int(min(max(size, 1), self._most))
+        self.settled = self._size == self._most or (
+            self._size < 2 * n_rows and (self._rowwise or self._last is not None)
+        )
         self._last = n_rows, seconds
         self._seconds_per_row = seconds / n_rows
         self._measured = seconds > _MEASURABLE_SECONDS

@@ -158,10 +158,8 @@ def _is_multilabel(model: Any) -> bool:
     """Whether each column of probabilities is a label of its own, even if there are two."""
     return bool(
         getattr(model, "multilabel_", False)
-        or (isinstance(getattr(model, "classes_", None), list)
-        and hasattr(model, "order_"))
-        or (getattr(model, "out_activation_", None) == "logistic"
-        and model.n_outputs_ > 1)
+        or (isinstance(getattr(model, "classes_", None), list) and hasattr(model, "order_"))
+        or (getattr(model, "out_activation_", None) == "logistic" and model.n_outputs_ > 1)
     )
 
 

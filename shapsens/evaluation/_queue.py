@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from shapsens.evaluation._batch import Batch
-from shapsens.evaluation._failures import pool_size
 from shapsens.evaluation._pace import Pace
 
 # With no budget for retries, one call that raises may cost this share of the budget.
@@ -28,7 +27,7 @@ class Tally:
 
 
 class Queue:
-    """The rows of one call of `Runner.run` that are still to be run. Retries go first."""
+    """The rows of one call of `Runner.run` that are still to be run."""
 
     def __init__(
         self,
@@ -51,11 +50,16 @@ class Queue:
 
     @property
     def _spare(self) -> float:
-        """What is left for retries. A first attempt is the likelier to succeed, so it has priority."""
+        """What is left for retries. First attempts are likelier to succeed, so they come first."""
         return self.budget - self._tally.waiting
 
     def retry(self, batch: Batch) -> None:
-        self._batches.appendleft(replace(batch, crashed_size=len(batch)))
+        """Run a batch that raised again in parts, if that can be of any use."""
+        if self._retries_are_scarce() and batch.whole_blocks(1) == len(batch):
+            self._tally.failed += len(batch)
+            self._tally.crashed_rows += 1
+        else:
+            self._batches.appendleft(replace(batch, crashed_size=len(batch)))
 
     def take(self, n_workers: int) -> Batch | None:
         """The next batch to run, or None if there is none at present."""
@@ -90,29 +94,33 @@ class Queue:
         tally = self._tally
         if self.budget < 1 or (batch.crashed_size and self._spare < 1):
             return len(batch)  # to be given up at once
-        size = len(batch)
+        if self._retries_are_scarce():
+            # A call of one block loses nothing when it raises: that block is of no use anyway.
+            size = batch.whole_blocks(1)
+        elif tally.crashed_batches:
+            size = min(len(batch), self._pool_size())
+        elif self._may_retry and self._limit < math.inf:
+            size = batch.whole_blocks(int(max(self._spare / 2, _SHARE_AT_RISK * self._limit)))
+        else:
+            size = len(batch)
+        if self.budget < size:
+            size = batch.whole_blocks(int(self.budget))
         if batch.crashed_size:
-            size = min(size, math.ceil(batch.crashed_size / 2))
-        if n_crashes := max(tally.crashed_batches, tally.crashed_rows):
-            size = min(size, pool_size(n_crashes, tally.evaluated))
-
-        if self._may_retry and self._limit < math.inf:
-            if n_crashes and self._spare < tally.waiting + batch.crashed_size:
-                # Retries are scarce. A call of one block loses nothing when it raises, because
-                # a block with a failed row is of no use anyway.
-                if self._spare < 4 * size + self._expected_retries(n_crashes):
-                    size = batch.whole_blocks(1)
-                    if batch.crashed_size:
-                        size = min(size, batch.crashed_size - 1)
-            elif not n_crashes:
-                at_risk = int(max(self._spare / 2, _SHARE_AT_RISK * self._limit, 1))
-                size = batch.whole_blocks(at_risk)
-        if 1 <= self.budget < size:
-            size = min(batch.whole_blocks(int(self.budget)), size)
-        if batch.crashed_size:
-            return size
+            return min(size, math.ceil(batch.crashed_size / 2))
         share = tally.waiting / n_workers if n_workers > 1 else math.inf
         return self._pace.size(size, batch.rows.shape[1], share)
 
-    def _expected_retries(self, n_crashes: int) -> float:
-        return 3 * self._tally.waiting / pool_size(n_crashes, self._tally.evaluated)
+    def _pool_size(self) -> int:
+        """The batch size that wastes few runs and calls when one row can spoil a whole batch.
+
+        At a failure rate p it is 1 / sqrt(p), as in the group testing of Dorfman (1943).
+        """
+        n_crashes = max(self._tally.crashed_batches, self._tally.crashed_rows)
+        return max(1, round(math.sqrt(self._tally.evaluated / n_crashes)))
+
+    def _retries_are_scarce(self) -> bool:
+        if not self._tally.crashed_batches:
+            return False
+        # One pool in `size` fails, and bisecting it takes about twice its rows.
+        size = self._pool_size()
+        return self._spare < 2 * (size + self._tally.waiting / size)

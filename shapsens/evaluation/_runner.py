@@ -13,7 +13,7 @@ from shapsens.evaluation._batch import Batch
 from shapsens.evaluation._call import Outcome, OutputError, as_matrix, call, is_rowwise
 from shapsens.evaluation._failures import KEPT, Failure, ModelRunError, contract_hint
 from shapsens.evaluation._ledger import Ledger
-from shapsens.evaluation._pace import Pace
+from shapsens.evaluation._pace import LARGEST_FIRST_BATCH, Pace
 from shapsens.evaluation._predictor import Predictor
 from shapsens.evaluation._progress import Progress
 from shapsens.evaluation._queue import Queue, Tally
@@ -67,7 +67,7 @@ class Runner:
         self._tally = Tally()
         self._blocks_done: dict[tuple[str, int], int] = {}
         self._failure: Failure | None = None
-        self._takes_tables = is_rowwise(predictor)
+        self._bad_output: OutputError | None = None
         self._rows_shown = 0
 
     def __enter__(self) -> Self:
@@ -147,12 +147,13 @@ class Runner:
         if n_workers > 1 and sizes_known and self._workers.streams_results:
             most *= _ROUND_BATCHES_PER_WORKER
         batches: list[Batch] = []
-        n_values = 0
-        while len(batches) < most and (n_values < _ROUND_VALUES or len(batches) < n_workers):
-            if (batch := queue.take(n_workers)) is None:
-                break
+        while len(batches) < most and (batch := queue.take(n_workers)) is not None:
             batches.append(batch)
-            n_values += batch.rows.size
+            full = self._tally.in_flight * batch.rows.shape[1] >= _ROUND_VALUES
+            # The rate of failures sets the size of batches, and it is learnt between rounds.
+            rash = self._drop and self._tally.in_flight > 4 * self._tally.evaluated
+            if len(batches) >= n_workers and (full or rash):
+                break
         if batches:
             with closing(self._outcomes(batches, n_workers > 1, self._must_stop)) as outcomes:
                 for batch, outcome in outcomes:
@@ -177,17 +178,19 @@ class Runner:
 
     def _record(self, batch: Batch, outcome: Outcome) -> bool:
         """Keep the finished rows and count the failed ones; False if the call raised as a whole."""
-        if isinstance(outcome.error, OutputError):
-            raise outcome.error
-        if outcome.outputs is None:
-            return False
         layout = self._store.layout
-        outputs = as_matrix(outcome.outputs, batch.rows.shape, layout.width if layout else None)
-        self._takes_tables |= len(batch) > 1
-        if not batch.crashed_size:
-            self._pace.record(len(batch), outcome.seconds)
+        try:
+            if isinstance(outcome.error, OutputError):
+                raise outcome.error
+            if outcome.outputs is None:
+                return False
+            outputs = as_matrix(outcome.outputs, batch.rows.shape, layout.width if layout else None)
+        except OutputError as error:
+            self._bad_output = self._bad_output or error  # raised once the workers are idle
+            return True
+        self._pace.record(len(batch), outcome.seconds)
         if not np.isfinite(outputs).all():
-            good = np.isfinite(outputs).all(axis=1)
+            good = np.asarray(np.isfinite(outputs).all(axis=1))
             self._tally.failed += int((~good).sum())
             row = int(good.argmin()) if outcome.error_row is None else outcome.error_row
             shown = outputs[row][~np.isfinite(outputs[row])][0]
@@ -213,13 +216,16 @@ class Runner:
             self._failure = failure
 
     def _must_stop(self) -> bool:
+        if self._bad_output is not None:
+            return True
         if self._failure is None or not self._drop:
             return self._failure is not None
         tally = self._tally
-        if not tally.succeeded:
+        if tally.succeeded <= LARGEST_FIRST_BATCH:
             # Rows of a block fail together, so a few blocks are needed to conclude anything.
             return tally.failed >= min(max(64, 8 * self._failure.batch.stream.block_size), 1024)
-        return not self._takes_tables and not tally.crashed_rows and tally.crashed_batches >= 3
+        # Only batches fail, and none of their rows: the model takes one row at a time.
+        return not self._pace.takes_tables and not tally.crashed_rows and tally.crashed_batches >= 3
 
     def _show_progress(self) -> None:
         finished = self._tally.succeeded + self._tally.failed
@@ -243,16 +249,20 @@ class Runner:
                 suspect = half
 
     def _raise(self, queue: Queue) -> NoReturn:
+        if self._bad_output is not None:
+            raise self._bad_output
         assert self._failure is not None
         self._isolate(self._failure.batch, queue)
         failure, tally = self._failure, self._tally
         n_runs = tally.succeeded + tally.failed
         count = f"The model failed on {tally.failed:,} of the {n_runs:,} rows run so far."
         if not tally.failed:
-            count = "The model failed on a batch, and no single row was found to fail."
+            count = "The model failed on a batch, but on none of its rows when they ran apart."
+            if queue.budget < 1:
+                count = "The model failed on a batch; max_evaluations left no runs to find the row."
         table = self._present(failure.batch.rows[:1].copy())
         lines = [f"{count} {failure.describe(table, self._predictor.names)}"]
-        if failure.error is not None and not self._takes_tables:
+        if failure.error is not None and not self._pace.takes_tables:
             lines.append(contract_hint(*failure.batch.rows.shape))
         if not self._drop:
             lines.append("Fix the model, or pass on_failure='drop' to leave failed runs out.")

@@ -4,7 +4,8 @@ import pickle
 import traceback
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import joblib
@@ -83,6 +84,27 @@ def _portable(error: BaseException) -> BaseException:
     return error
 
 
+@contextmanager
+def _reporting_lost_tasks(backend: Any) -> Iterator[None]:
+    """Make joblib's Dask backend report a task that killed its workers, instead of waiting for it.
+
+    The backend sets the exception on the task's future but does not call joblib's callback.
+    """
+    name = "submit" if hasattr(type(backend), "submit") else "apply_async"
+    submit = getattr(backend, name)
+
+    def submit_and_watch(function: Any, callback: Any = None) -> Any:
+        future = submit(function, callback=callback)
+        future.add_done_callback(lambda done: done.exception() and callback(done.exception()))
+        return future
+
+    setattr(backend, name, submit_and_watch)
+    try:
+        yield
+    finally:
+        vars(backend).pop(name, None)
+
+
 class Workers:
     """The joblib backend that is active when a fit starts."""
 
@@ -93,6 +115,7 @@ class Workers:
         self._model: Any = None
         self.count = 1 if n_jobs == 1 else joblib.effective_n_jobs(n_jobs)
         self.is_default = type(self._backend).__name__ == "LokyBackend"
+        self._is_dask = type(self._backend).__name__ == "DaskDistributedBackend"
 
     @property
     def startup_seconds(self) -> float:
@@ -106,7 +129,7 @@ class Workers:
         if self._model is None:
             threads = getattr(self._backend, "uses_threads", False)
             self._model = self._predictor if threads else _Parcel(self._predictor)
-            if type(self._backend).__name__ == "DaskDistributedBackend":
+            if self._is_dask:
                 # joblib would scatter it anew in each round.
                 self._model = self._backend.client.scatter(self._model, broadcast=True, hash=False)
         return self._model
@@ -120,13 +143,15 @@ class Workers:
             return_as="generator_unordered" if self.streams_results else "list",
         )
         try:
-            yield from parallel(
-                delayed(_run_task)(model, _Task(index, table))
-                for index, table in enumerate(tables)
-                if not stop()
-            )
+            with _reporting_lost_tasks(self._backend) if self._is_dask else nullcontext():
+                yield from parallel(
+                    delayed(_run_task)(model, _Task(index, table))
+                    for index, table in enumerate(tables)
+                    if not stop()
+                )
         except Exception as error:
-            if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
+            lost = isinstance(error, BrokenExecutor | CancelledError)
+            if lost or type(error).__name__ == "KilledWorker":
                 raise ModelRunError(
                     "A worker process died while running the model: it crashed, exited, ran out "
                     f"of memory or could not load the model. {KEPT} To survive crashes, start the "
