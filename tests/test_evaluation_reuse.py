@@ -11,8 +11,14 @@ import numpy as np
 import pytest
 from evaluation_support import Recorded, blocks, linear, run
 from numpy.testing import assert_array_equal
-from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.base import clone
+from sklearn.ensemble import (
+    GradientBoostingRegressor,
+    HistGradientBoostingRegressor,
+    RandomForestRegressor,
+)
 from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -144,15 +150,17 @@ def test_a_module_imported_by_the_model_is_followed(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "model",
     [
-        RandomForestRegressor(3),
-        HistGradientBoostingRegressor(max_iter=3),
+        RandomForestRegressor(3, random_state=0),
+        GradientBoostingRegressor(n_estimators=3, random_state=0),
+        HistGradientBoostingRegressor(max_iter=3, random_state=0),
+        GridSearchCV(LinearRegression(), {"fit_intercept": [True]}, cv=2),
         make_pipeline(FunctionTransformer(lambda X: X**2), LinearRegression()),
     ],
 )
 def test_an_estimator_refitted_in_place_is_run_again(model, kept):
     X = ROWS.reshape(-1, 3)
     run(model.fit(X, X[:, 0]), ROWS, **kept)
-    assert run(model, ROWS, **kept)[1].n_reused == 80
+    assert run(clone(model).fit(X, X[:, 0]), ROWS, **kept)[1].n_reused == 80
     assert run(model.fit(X, X[:, 1]), ROWS, **kept)[1].n_reused == 0
 
 

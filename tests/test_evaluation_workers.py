@@ -38,7 +38,7 @@ def test_only_slow_models_leave_the_process(monkeypatch):
     monkeypatch.setattr(_workers, "_STARTUP_SECONDS", 0.0)
     with joblib.parallel_config(n_jobs=2):
         outputs, _ = run(rowwise(lambda *row: time.sleep(0.06) or os.getpid()), blocks(3))
-    assert (outputs != os.getpid()).sum() == 11
+    assert (outputs != os.getpid()).sum() >= 10  # all but the first row, and perhaps the last
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])

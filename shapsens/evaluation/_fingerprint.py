@@ -32,6 +32,9 @@ _INERT = (
     io.TextIOWrapper,
     io.BufferedWriter,
 )
+# Attributes of library objects that differ between equal models: generators left over from
+# fitting, and timings.
+_INCIDENTAL = frozenset({"_random_state", "_rng", "cv_results_", "refit_time_"})
 _GLOBAL_RANDOM_STATE = np.random.rand.__self__  # type: ignore[attr-defined]
 
 
@@ -151,8 +154,6 @@ class _Walk:
         items = list(mapping.items())
         named = {repr(key): value for key, value in items if isinstance(key, str)}
         table = [item for item in items if not isinstance(item[0], str)]
-        if "'_random_state'" in named and "'_parse_arg_template'" in named:
-            del named["'_random_state'"]  # SciPy's distributions carry NumPy's global state
         self._members(path, named)
         return f"dict with {self._sequence(path, table)}"
 
@@ -239,6 +240,8 @@ def _parts(value: Any) -> dict[str, Any]:
         return {"get": value.func}
     if isinstance(value, enum.Enum):
         return {"name": value.name, "value": value.value}
+    if isinstance(value, np.random.RandomState):
+        return {"state": value.get_state(legacy=False)}
     if isinstance(value, weakref.ref):
         return {"target": value()}
     if isinstance(value, ctypes.CDLL):
@@ -264,7 +267,9 @@ def _parts(value: Any) -> dict[str, Any]:
         wrapped = getattr(value, "__wrapped__", None)
         return {"name": reduced, "release": _code.release(module), "wrapped": wrapped}
     build, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
-    if isinstance(state, dict | None) and not _code.is_library_module(type(value).__module__):
+    if isinstance(state, dict) and package in ("sklearn", "scipy"):
+        state = {name: part for name, part in state.items() if name not in _INCIDENTAL}
+    elif isinstance(state, dict | None) and not _code.is_library_module(type(value).__module__):
         state = {**(state or {}), **attributes}  # with what __getstate__ leaves out
     return {
         "build": getattr(build, "__qualname__", None),

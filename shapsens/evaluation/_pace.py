@@ -79,7 +79,8 @@ class Pace:
         )
         self._last = n_rows, seconds
         self._seconds_per_row = seconds / n_rows
-        self._measured = seconds > _MEASURABLE_SECONDS
+        # A row-wise model has next to no cost per call, so a short call is enough to time it.
+        self._measured = seconds > _MEASURABLE_SECONDS / (20 if self._rowwise else 1)
 
     def _is_mostly_overhead(self, n_rows: int, seconds: float) -> bool:
         """Whether a slow call takes as long for twice the rows, as when it starts a program."""

@@ -1,6 +1,7 @@
 """Running batches on joblib's workers."""
 
 import pickle
+import time
 import traceback
 import uuid
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from shapsens.evaluation._call import Outcome, call
 from shapsens.evaluation._failures import KEPT, ModelRunError
 
 _STARTUP_SECONDS = 1.5
+_IDLE_SECONDS = 300  # how long joblib keeps its processes for the next fit
 _unpacked: dict[str, Any] = {}
 
 
@@ -108,6 +110,8 @@ def _reporting_lost_tasks(backend: Any) -> Iterator[None]:
 class Workers:
     """The joblib backend that is active when a fit starts."""
 
+    _pool_expires = 0.0
+
     def __init__(self, predictor: Any, n_jobs: int | None) -> None:
         self._predictor = predictor
         self._n_jobs = n_jobs
@@ -119,7 +123,8 @@ class Workers:
 
     @property
     def startup_seconds(self) -> float:
-        return _STARTUP_SECONDS if self._model is None else 0.0
+        running = self._model is not None or time.monotonic() < Workers._pool_expires
+        return 0.0 if running else _STARTUP_SECONDS
 
     @property
     def streams_results(self) -> bool:
@@ -160,4 +165,6 @@ class Workers:
             raise
 
     def close(self) -> None:
+        if self._model is not None and self.is_default:
+            Workers._pool_expires = time.monotonic() + _IDLE_SECONDS
         self._model = None
