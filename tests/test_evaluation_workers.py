@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import joblib
 import numpy as np
@@ -101,7 +100,7 @@ np.save("outputs", run(model, rows, memory="cache", batch_size=10)[0])
 
 def test_a_killed_fit_repeats_only_the_batch_in_flight(tmp_path):
     def fit(seed):
-        environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
         command = [sys.executable, "-c", KILLED_FIT, seed]
         done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True)
         return done.returncode, [int(size) for size in done.stdout.split()]
