@@ -121,7 +121,7 @@ class _Training:
         draws = np.random.default_rng(seed).standard_normal(len(self.groups))
         self.weights = (draws * scales[self.groups]).astype(np.float32)
         self.decay = np.full(self.n_groups + 3, 0.1)
-        self.determined = np.zeros(self.n_groups + 3)  # how many weights the data pin down
+        self.determined: Array = np.zeros(self.n_groups + 3)  # how many weights the data pin down
         self.damping = 10.0
         self.n_steps = 0
 
