@@ -60,7 +60,7 @@ POLARS = {
     "float": (pl.Series(WHOLE, dtype=pl.Float32), NUMBERS),
     "int": (pl.Series(WHOLE), NUMBERS),
     "huge": (pl.Series(HUGE), [2**60, 2**60, np.nan, 2**60]),
-    "decimal": (pl.Series(DECIMALS), NUMBERS),
+    "decimal": (pl.Series(DECIMALS, dtype=pl.Decimal(9, 2)), NUMBERS),
     "enum": (pl.Series(SIZES, dtype=pl.Enum(SCALE)), AS_CODES),
     "date": (pl.Series(DATES), SECONDS),
     "time": (pl.Series(TIMES), NUMBERS),
