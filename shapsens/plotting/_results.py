@@ -7,12 +7,11 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from shapsens._typing import Array
+from shapsens.estimators import ProportionalMarginalEffects, ShapleyEffects, SobolIndices
 
 
 def main_index(estimator: Any) -> tuple[str, str]:
     """Return the attribute that holds a fitted estimator's main result, and its title."""
-    from shapsens import ProportionalMarginalEffects, ShapleyEffects, SobolIndices
-
     for kind, attribute, title in [
         (ShapleyEffects, "effects_", "Shapley effect"),
         (ProportionalMarginalEffects, "effects_", "Proportional marginal effect"),
