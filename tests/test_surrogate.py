@@ -9,7 +9,7 @@ from scipy.optimize import approx_fprime
 from scipy.special import ndtr
 
 from shapsens.estimators._surrogate import choose_surrogate
-from shapsens.estimators._surrogate_process import _objective
+from shapsens.estimators._surrogate.process import _objective
 from shapsens.samplers._table import Table
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from shapsens._files import atomic_write
 from shapsens._typing import Array
 from shapsens.evaluation._signature import Fingerprint, Signature, digest
 from shapsens.evaluation._store import Layout, Stream
@@ -49,13 +50,8 @@ def remembered_seed(memory: Any, fresh_seed: int) -> int:
 
 
 def _write_atomically(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with atomic_write(path) as file:
+        file.write(content)
 
 
 def _check_format(path: Path, version: int) -> None:

@@ -56,5 +56,7 @@ def redraw_within_cells(
             mean = scores[rows, j] - np.einsum("nd,nd->n", weights, scores[rows]) / weights[:, j]
             std = weights[:, j] ** -0.5
             bounds = (low[rows, j] - mean) / std, (high[rows, j] - mean) / std
-            scores[rows, j] = mean + std * _truncated_normal(*bounds, open_uniforms(rng, rows.shape))
+            scores[rows, j] = mean + std * _truncated_normal(
+                *bounds, open_uniforms(rng, rows.shape)
+            )
     return scores

@@ -16,7 +16,7 @@ from shapsens.samplers._marginals import Marginals
 from shapsens.samplers._players import default_names
 from shapsens.samplers._scores import Scores, checked_correlation, to_uniform
 
-MAX_CORRELATED_INPUTS = 500
+MAX_CORRELATED_INPUTS = 300
 
 
 class CopulaLaw(IndependentLaw):

@@ -1,5 +1,6 @@
 """The form in which every sampler reaches the methods."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -84,6 +85,10 @@ class Law:
         base = open_uniforms(rng, (n, d))
         randomness = Randomness(base, np.empty((n, 0, d)), rng)
         return self.redraw(randomness, np.empty((1, 0, d), dtype=bool)).rows[:, 0]
+
+    def bootstrap(self, rng: np.random.Generator) -> Callable[[Array], Array]:
+        """For independent players from a table: a map of the uniforms that resamples its rows."""
+        raise NotImplementedError
 
     def present(self, rows: Array) -> Any:
         return rows

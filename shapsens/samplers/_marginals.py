@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from shapsens._optional import require_pandas
 from shapsens._typing import Array
 from shapsens.samplers._law import MAX_LEVELS, Shape
 from shapsens.samplers._players import default_names
@@ -267,13 +268,7 @@ class Marginals:
         """Rows as the model gets them: floats, or a frame if an input holds labels."""
         if not any(law.is_label for law in self.laws):
             return rows
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise ImportError(
-                "Inputs with labels reach the model as a pandas frame. Run `pip install pandas`, "
-                "or use numbers for the categories."
-            ) from error
+        pd = require_pandas("An input with labels reaches the model in a frame, which")
         columns = (law.decode(rows[:, j]) for j, law in enumerate(self.laws))
         return pd.DataFrame(dict(zip(self.names, columns, strict=True)))
 

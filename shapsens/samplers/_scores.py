@@ -72,6 +72,7 @@ class Scores:
         self.correlation = correlation
         self.singular = np.linalg.eigvalsh(correlation)[0] < 100 * _SINGULAR
         self.factor = self._factors(correlation[None])[0]
+        self._last_regressions = b"", np.empty(0)
 
     def _factors(self, matrices: Array) -> Array:
         return _semidefinite_cholesky(matrices) if self.singular else np.linalg.cholesky(matrices)
@@ -123,8 +124,13 @@ class Scores:
 
     def _regressions(self, masks: Array) -> Array:
         """For each mask, the matrix that takes a row to its mean given the kept columns."""
-        d = masks.shape[1]
-        return self._nested_shift(np.broadcast_to(np.eye(d), (len(masks), d, d)), masks[:, None])
+        key, d = masks.tobytes(), masks.shape[1]
+        if self._last_regressions[0] != key:
+            parts = np.array_split(masks[:, None], -(-masks.size * d // 2**20))
+            identities = (np.broadcast_to(np.eye(d), (len(part), d, d)) for part in parts)
+            matrices = np.concatenate(list(map(self._nested_shift, identities, parts)))
+            self._last_regressions = key, matrices
+        return self._last_regressions[1]
 
     def precision_of_kept(self, kept: Array) -> Array:
         """For each row of `kept`, the inverse correlation of those columns, padded to (d, d)."""

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from shapsens._typing import Array
-from shapsens.estimators._surrogate_features import Features
+from shapsens.estimators._surrogate.features import Features
 
 _LOG_RELEVANCE_BOUNDS, _LOG_NOISE_BOUNDS = (-7.0, 3.0), (-20.0, 5.0)
 # A column must raise the log-likelihood by this much to stay.

@@ -8,7 +8,7 @@ from scipy.stats import rankdata
 from sklearn.linear_model import orthogonal_mp
 
 from shapsens._typing import Array
-from shapsens.estimators._surrogate_features import Features, LabelEncoder
+from shapsens.estimators._surrogate.features import Features, LabelEncoder
 
 _SIGNIFICANCE = 0.03
 _MOST_FEATURES = 400

@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from threadpoolctl import threadpool_limits
 
 from shapsens._typing import Array
-from shapsens.estimators._surrogate_features import Features, standardisation
-from shapsens.estimators._surrogate_search import CONSTANT, Choice, Search
+from shapsens.estimators._surrogate.features import Features, standardisation
+from shapsens.estimators._surrogate.search import CONSTANT, Choice, Search
 from shapsens.samplers._table import Table
 
 _N_FOLDS = 5

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from shapsens._typing import Array
-from shapsens.estimators._surrogate_features import Features, NumberEncoder, Predictor, Sum
-from shapsens.estimators._surrogate_linear import fit_linear, screen
-from shapsens.estimators._surrogate_network import fit_network
-from shapsens.estimators._surrogate_process import fit_process
-from shapsens.estimators._surrogate_trees import fit_trees
+from shapsens.estimators._surrogate.features import Features, NumberEncoder, Predictor, Sum
+from shapsens.estimators._surrogate.linear import fit_linear, screen
+from shapsens.estimators._surrogate.network import fit_network
+from shapsens.estimators._surrogate.process import fit_process
+from shapsens.estimators._surrogate.trees import fit_trees
 
 Learner = Callable[[Features, Array, Array, Array, int], Predictor]
 

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from shapsens._typing import Array
-from shapsens.estimators._surrogate_features import Features, LabelEncoder, Predictor, Sum, varying
+from shapsens.estimators._surrogate.features import Features, LabelEncoder, Predictor, Sum, varying
 
 _MOST_CATEGORIES = 250
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from shapsens._typing import Array
-from shapsens.estimators._surrogate_features import Features
+from shapsens.estimators._surrogate.features import Features
 
 _FIRST_LAYER, _SECOND_LAYER = 18, 10
 _N_LATER_WEIGHTS = (_FIRST_LAYER + 1) * _SECOND_LAYER + _SECOND_LAYER + 1

@@ -1,0 +1,61 @@
+"""Checking the estimators' plain parameters."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from shapsens import methods
+from shapsens.estimators._selection import parse_threshold
+from shapsens.methods._method import Method, check_choice, check_count
+
+DEFAULT_MAX_EVALUATIONS = 5_000_000
+
+METHODS: dict[str, type[Method]] = {
+    kind._name: kind for kind in (getattr(methods, name) for name in methods.__all__)
+}
+
+
+def check_parameters(estimator: Any) -> None:
+    if not (isinstance(estimator.n_samples, str) and estimator.n_samples == "auto"):
+        check_count("n_samples, unless 'auto',", estimator.n_samples, 2)
+    if estimator.max_evaluations is not None:
+        check_count("max_evaluations", estimator.max_evaluations, 1)
+    if estimator.max_features is not None:
+        check_count("max_features", estimator.max_features, 0)
+    if not isinstance(estimator.tol, Real) or not 0 <= estimator.tol < 1:
+        raise ValueError(
+            f"tol is a share of the variance, at least 0 and below 1, such as 0.01; got "
+            f"{estimator.tol!r}."
+        )
+    level = estimator.confidence_level
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"confidence_level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    check_choice("on_failure", estimator.on_failure, ("raise", "drop"))
+    parse_threshold(estimator.threshold)
+
+
+def resolve_method(method: Any) -> Method:
+    if isinstance(method, Method):
+        return clone(method)
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(
+            f"method must be one of {sorted(METHODS)} or an object from shapsens.methods, got "
+            f"{method!r}."
+        )
+    return METHODS[method]()
+
+
+def resolve_seed(random_state: Any) -> int:
+    """One integer from which all of a fit's randomness follows."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**62, dtype=np.int64))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**62))
+    if isinstance(random_state, Integral) and int(random_state) >= 0:
+        return int(random_state)
+    raise ValueError(
+        "random_state must be None, an integer from 0 up, a RandomState or a Generator; got "
+        f"{random_state!r}."
+    )

@@ -1,0 +1,54 @@
+"""A result as an estimator's fitted attributes."""
+
+from typing import Any
+
+import numpy as np
+
+from shapsens._typing import Array
+from shapsens.methods._shares import Result
+from shapsens.methods._task import Task
+
+
+def _importances(result: Result, task: Task, players: Array) -> Array:
+    """One value for each column: outputs weighted by variance, a group's split evenly."""
+    shares = result.estimates[task.goal.headline].value[~result.constant]
+    variances = result.estimates["variance"].value[~result.constant].clip(1e-300, 1e300)
+    by_player = np.average(shares, axis=0, weights=variances / variances.max())
+    return (by_player / np.bincount(players))[players]
+
+
+def fitted_attributes(
+    result: Result, task: Task, outputs: list[str] | None, players: Array
+) -> dict[str, Any]:
+    goal, level = task.goal, task.confidence_level
+
+    def shaped(values: Array) -> Any:
+        return values[0] if outputs is None else values
+
+    hidden = set() if goal.subsets else {"subset_closed", "subset_total"}
+    if not task.law.independent:
+        hidden.add("mean_dimension")
+    attributes: dict[str, Any] = {}
+    for name, estimate in result.estimates.items():
+        if name not in hidden:
+            attributes[f"{name}_"] = shaped(estimate.value)
+            attributes[f"{name}_stderr_"] = shaped(estimate.stderr)
+            attributes[f"{name}_interval_"] = shaped(estimate.interval(level))
+    steps = result.history or [result]
+    headlines = [step.estimates[goal.headline] for step in steps]
+    history = {
+        "n_samples": [step.n_samples for step in steps],
+        "n_evaluations": [step.n_evaluations for step in steps],
+        "half_width": [step.half_width(goal, level) for step in steps],
+        "estimate": [shaped(headline.value) for headline in headlines],
+        "interval": [shaped(headline.interval(level)) for headline in headlines],
+    }
+    return attributes | {
+        "feature_importances_": _importances(result, task, players),
+        "input_names_": list(task.law.players.names),
+        "output_names_": outputs,
+        "independent_inputs_": task.law.independent,
+        "n_samples_": result.n_samples,
+        "converged_": bool(result.converged),
+        "history_": {name: np.array(values) for name, values in history.items()},
+    }

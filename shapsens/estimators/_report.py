@@ -1,0 +1,166 @@
+"""The summary of a fit, as text and as HTML."""
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from shapsens._typing import Array
+
+_MOST_OUTPUTS = 8
+_MOST_PAIRS = 10
+_UNSURE = "*"
+_BAR = "background:linear-gradient(to right,#0072b255 {0:.1%},transparent {0:.1%});min-width:9em;"
+
+
+@dataclass
+class _Table:
+    """Rows of text. `bars` holds a share for each row, which HTML draws behind its second cell."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    bars: list[float]
+
+
+def _one_line(name: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in name)
+
+
+class Report:
+    def __init__(self, fitted: Any):
+        self.fitted, self.goal = fitted, fitted._goal_met
+        self.digits = 1 if fitted._precision > 0.002 else 2
+        self.any_unsure = False
+        outputs = fitted.output_names_
+        shown = [None] if outputs is None else range(min(len(outputs), _MOST_OUTPUTS))
+        self.tables = [table for output in shown for table in self._tables(output)]
+        self.title = (
+            f"{fitted._title}: shares of the variance, with {100 * fitted._level:g}% intervals"
+        )
+
+    def _get(self, name: str, output: int | None) -> Array:
+        values = getattr(self.fitted, name)
+        return values if output is None else values[output]
+
+    def _percent(self, share: float) -> str:
+        return f"{share:.{self.digits}%}"
+
+    def _cells(self, share: float, interval: Array) -> list[str]:
+        unsure = interval[0] <= 0
+        self.any_unsure |= unsure
+        ends = f"[{self._percent(interval[0])}, {self._percent(interval[1])}]"
+        return [self._percent(share) + (_UNSURE if unsure else " "), ends]
+
+    def _table(
+        self, title: str, labels: list[str], columns: dict[str, tuple[Array, Array]], most: int
+    ) -> _Table:
+        """The first of `labels` heads the column of the others; the first column ranks them."""
+        ranking = next(iter(columns.values()))[0]
+        order = np.argsort(-ranking, kind="stable")[:most]
+        rows = [
+            [_one_line(labels[1 + j])]
+            + [
+                cell
+                for shares, ends in columns.values()
+                for cell in self._cells(shares[j], ends[j])
+            ]
+            for j in order
+        ]
+        header = [labels[0]] + [cell for name in columns for cell in (f"{name} ", "interval")]
+        return _Table(title, header, rows, ranking[order].tolist())
+
+    def _tables(self, output: int | None) -> list[_Table]:
+        def estimate(name: str) -> tuple[Array, Array]:
+            return self._get(f"{name}_", output), self._get(f"{name}_interval_", output)
+
+        names, goal = self.fitted.input_names_, self.goal
+        title = "" if output is None else f"Output {_one_line(self.fitted.output_names_[output])}"
+        if np.isnan(self._get("total_order_", output)).all():
+            return [_Table(f"{title} is constant.", [], [], [])]
+        if goal.kind == "sobol":
+            columns = {"total": estimate("total_order"), "first-order": estimate("first_order")}
+        else:
+            columns = {"share": estimate("effects")}
+        tables = [self._table(title, ["input", *names], columns, len(names))]
+        unexplained, ends = estimate("unexplained")
+        if unexplained != 0 or self.fitted._surrogate_name:
+            cells = ["(unexplained)", *self._cells(float(unexplained), ends)]
+            tables[0].rows.append(cells + [""] * (len(tables[0].header) - 3))
+            tables[0].bars.append(float(unexplained))
+        if goal.second_order and len(names) > 1:
+            i, j = np.triu_indices(len(names), 1)
+            shares, ends = estimate("second_order")
+            labels = ["pair", *(f"{names[a]} × {names[b]}" for a, b in zip(i, j, strict=True))]
+            pairs = {"interaction": (shares[i, j], ends[i, j])}
+            tables.append(self._table("", labels, pairs, _MOST_PAIRS))
+        if goal.subsets:
+            labels = ["subset", *(" + ".join(names[j] for j in subset) for subset in goal.subsets)]
+            columns = {"total": estimate("subset_total"), "closed": estimate("subset_closed")}
+            tables.append(self._table("", labels, columns, len(labels)))
+        return tables
+
+    def _notes(self) -> list[str]:
+        fitted = self.fitted
+        notes = [f"{_UNSURE} cannot be told from zero."] if self.any_unsure else []
+        if len(fitted.output_names_ or []) > _MOST_OUTPUTS:
+            notes.append(f"The first {_MOST_OUTPUTS} outputs are shown; to_frame() has them all.")
+        runs = (
+            f"{fitted.n_evaluations_:,} {'surrogate' if fitted._surrogate_name else 'model'} runs"
+        )
+        failed = f", of which {fitted.n_failed_:,} failed" if fitted.n_failed_ else ""
+        notes.append(f"Method: {fitted.method_._label()}, with {runs}{failed}.")
+        precision = f"Widest interval: ±{100 * fitted._precision:.2g}%"
+        if fitted.converged_:
+            notes.append(f"{precision}, within tol={fitted._tol:g}.")
+        elif fitted._limited_by_rows:
+            notes.append(f"{precision}. The table's rows limit it: more runs would not help.")
+        else:
+            notes.append(
+                f"{precision}, short of tol={fitted._tol:g}." if fitted._tol else f"{precision}."
+            )
+        if fitted._surrogate_name:
+            notes.append(
+                f"The shares are those of a surrogate ({fitted._surrogate_name}). What it cannot "
+                "predict is unexplained: noise, or effects of any input that it missed."
+            )
+        return notes
+
+    def text(self) -> str:
+        parts = [self.title]
+        for table in self.tables:
+            grid = [table.header, *table.rows]
+            widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+            lines = [
+                "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+                for row in grid
+                if row
+            ]
+            parts.append("\n".join(filter(None, [table.title, *lines])))
+        parts.append("\n".join(textwrap.fill(note, 88) for note in self._notes()))
+        return "\n\n".join(parts)
+
+    def html(self) -> str:
+        def row(tag: str, cells: list[str], bar: float) -> str:
+            styles = ["text-align:left;"] + ["text-align:right;"] * len(cells)
+            styles[1] += _BAR.format(np.clip(bar, 0, 1))
+            tagged = (
+                f'<{tag} style="padding:2px 10px;{style}">{escape(cell)}</{tag}>'
+                for cell, style in zip(cells, styles, strict=False)
+            )
+            return f"<tr>{''.join(tagged)}</tr>"
+
+        parts = [f"<p><b>{escape(self.title)}</b></p>"]
+        for table in self.tables:
+            parts.append(f"<p>{escape(table.title)}</p>" if table.title else "")
+            if table.rows:
+                body = "".join(
+                    row("td", *pair) for pair in zip(table.rows, table.bars, strict=True)
+                )
+                head = row("th", table.header, 0)
+                parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
+        parts.append(f"<p><small>{'<br>'.join(map(escape, self._notes()))}</small></p>")
+        # The classes keep a notebook from reading names with $ as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

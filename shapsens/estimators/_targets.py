@@ -1,0 +1,90 @@
+"""Outputs that the user supplies."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from shapsens._typing import Array
+
+_MAX_CLASSES = 100
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Values of shape (n, n_outputs). `names` is None if they came as a 1-D array."""
+
+    values: Array
+    names: list[str] | None
+
+
+def output_names(count: int, given: Any = None) -> list[str]:
+    labels = [] if given is None else list(given)
+    if len(labels) == count and all(isinstance(label, str) for label in labels):
+        return labels
+    return [f"y{k + 1}" for k in range(count)]
+
+
+def _as_floats(array: Array) -> Array:
+    if array.dtype == object:
+        # pandas' NA has no float value.
+        array = np.where(np.isin(array.astype(str), ("<NA>", "None")), np.nan, array)
+    return array.astype(float)
+
+
+def numeric_outputs(y: Any) -> Outputs:
+    """Numbers, with NaN where one is missing."""
+    array = np.asarray(y)
+    if array.ndim not in (1, 2) or array.dtype.kind in "cM" or not array.size:
+        raise ValueError(
+            f"y must hold real numbers, with shape (n,) or (n, n_outputs); got {array.dtype} of "
+            f"shape {array.shape}. Complex data not supported."
+        )
+    try:
+        values = _as_floats(array)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"y must hold numbers: {error}.") from error
+    if array.ndim == 1:
+        return Outputs(values[:, None], None)
+    return Outputs(values, output_names(values.shape[1], getattr(y, "columns", None)))
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _class_indicators(labels: Array) -> Outputs | None:
+    classes, codes = np.unique(labels.astype(str), return_inverse=True)
+    if (
+        len(classes) > _MAX_CLASSES
+        or any(map(_is_number, classes))
+        or {"<NA>", "None"} & {*classes}
+    ):
+        return None
+    if len(classes) <= 2:
+        return Outputs(codes[:, None].astype(float), None)
+    return Outputs(np.eye(len(classes))[codes], [f"P({label})" for label in classes])
+
+
+def observed_outputs(y: Any, n_rows: int) -> Outputs:
+    """The finite outputs of a table's rows. Text labels become class indicators."""
+    array = np.asarray(y)
+    outputs = None
+    if array.ndim == 1 and array.size and isinstance(array[0], str):
+        outputs = _class_indicators(array)
+    outputs = outputs or numeric_outputs(y)
+    if len(outputs.values) != n_rows:
+        raise ValueError(
+            f"X has {n_rows} rows but y has {len(outputs.values)}: inconsistent numbers of samples."
+        )
+    bad = np.flatnonzero(~np.isfinite(outputs.values).all(axis=1))
+    if len(bad):
+        raise ValueError(
+            f"y is missing (NaN) or infinite in {len(bad)} of {n_rows} rows, first in row "
+            f"{bad[0]}. Leave those rows out of X and y."
+        )
+    return outputs

@@ -1,0 +1,38 @@
+"""The default method."""
+
+from shapsens.methods._chains import best_chains
+from shapsens.methods._corrected import CorrectedPlan
+from shapsens.methods._growth import carry_out
+from shapsens.methods._method import Method
+from shapsens.methods._pick_freeze import pick_freeze_layout
+from shapsens.methods._proportional import estimate_pme
+from shapsens.methods._shares import Result
+from shapsens.methods._task import Rounds, Task
+
+
+class Auto(Method):
+    """The most accurate method for the estimator and the sampler.
+
+    Blocks of runs lie on replicated, scrambled Sobol' points: chains for Shapley effects, pairs
+    for Sobol' indices, coalition tables or sampled orders for PME. Where the law allows it, a
+    polynomial surrogate that is fitted to the same runs cancels most of the remaining error
+    without adding bias.
+
+    Examples
+    --------
+    >>> from shapsens import ShapleyEffects, problems
+    >>> problem = problems.ishigami()
+    >>> ShapleyEffects(problem.model, problem.sampler, random_state=0).fit().method_
+    Auto()
+    """
+
+    _name = "auto"
+
+    def _estimate(self, task: Task) -> Rounds[Result]:
+        if task.goal.kind == "pme":
+            return estimate_pme(task)
+        if task.goal.kind == "sobol":
+            stream = task.stream("pairs", pick_freeze_layout(task, "method='auto'"), "sobol")
+        else:
+            stream = task.stream("chains", best_chains(task.law), "sobol")
+        return carry_out(task, CorrectedPlan(task, [stream]))

@@ -1,0 +1,83 @@
+"""Orthonormal functions of one input."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.special import ndtr, ndtri
+
+from shapsens._typing import Array
+from shapsens.samplers._law import Shape
+
+# Higher powers of a normal score live in tails that no sample reaches. Bounded polynomials of the
+# uniform take over from there.
+_NORMAL_DEGREE = 4
+
+
+def _dictionary(values: Array, normal: bool, bounded: bool, size: int) -> Array:
+    """The first `size` of: 1, powers of the normal score if the input is unbounded, and Chebyshev
+    polynomials of the uniform. `values` are normal scores if `normal`, else uniforms."""
+    rows = np.empty((size, len(values)))
+    rows[0] = 1
+    n_powers = 0 if bounded else min(_NORMAL_DEGREE, size - 1)
+    if n_powers:
+        rows[1] = values if normal else ndtri(values)
+    for k in range(2, n_powers + 1):
+        np.multiply(rows[k - 1], rows[1], out=rows[k])
+    if size > n_powers + 1:
+        before, last = rows[0], rows[n_powers + 1]
+        last[:] = 2 * (ndtr(values) if normal else values) - 1
+        twice = 2 * last
+        for row in rows[n_powers + 2 :]:
+            np.multiply(twice, last, out=row)
+            row -= before
+            before, last = last, row
+    return rows
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Functions with mean 0, variance 1 and no correlation under the input's law.
+
+    Each row of `matrix` is one function: its coefficients in the dictionary or, for an input with
+    few values, its values.
+    """
+
+    shape: Shape
+    matrix: Array
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    def __call__(self, values: Array, normal: bool) -> Array:
+        if self.shape.steps is not None:
+            uniforms = ndtr(values) if normal else values
+            return self.matrix[:, np.searchsorted(self.shape.steps, uniforms)]
+        return self.matrix @ _dictionary(values, normal, self.shape.bounded, self.matrix.shape[1])
+
+    def select(self, functions: Array) -> "Basis":
+        matrix = self.matrix[functions]
+        if self.shape.steps is None:
+            matrix = matrix[:, : np.flatnonzero(matrix.any(axis=0))[-1] + 1]
+        return replace(self, matrix=matrix)
+
+    def led_by(self, direction: Array) -> "Basis":
+        """The same span, with the combination `direction` as its first function."""
+        others = np.delete(np.eye(len(self)), np.abs(direction).argmax(), axis=1)
+        rotation = np.linalg.qr(np.column_stack([direction, others]))[0]
+        return replace(self, matrix=rotation.T @ self.matrix)
+
+
+@lru_cache(maxsize=256)
+def standard_basis(shape: Shape, size: int) -> Basis:
+    """At most `size` functions, the smoothest first."""
+    if shape.steps is not None:
+        root = np.sqrt(np.diff([0, *shape.steps, 1]).clip(1e-300))
+        powers = legendre.legvander(np.linspace(-1, 1, len(root)), len(root) - 1)
+        return Basis(shape, np.linalg.qr(powers * root[:, None])[0].T[1:] / root)
+    # The trapezoid rule is exact to rounding for smooth functions under a normal density.
+    scores, step = np.linspace(-10, 10, 2001, retstep=True)
+    root = np.sqrt(step * np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi))
+    triangle = np.linalg.qr((_dictionary(scores, True, shape.bounded, size + 1) * root).T, "r")
+    return Basis(shape, np.triu(np.linalg.inv(triangle)).T[1:])

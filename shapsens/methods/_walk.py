@@ -1,0 +1,145 @@
+"""PME of many players, from chains along sampled orders."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from shapsens._typing import Array
+from shapsens.methods._chains import Chains, best_chains, goda_credit
+from shapsens.methods._control import residuals
+from shapsens.methods._corrected import CorrectedPlan, fit_on
+from shapsens.methods._draws import PAGE_VALUES, pages
+from shapsens.methods._expansion import Expansion
+from shapsens.methods._growth import Probes
+from shapsens.methods._layouts import Blocks, Points, by_player
+from shapsens.methods._observed import Observed
+from shapsens.methods._plan import Plan
+from shapsens.methods._row_luck import overlap, row_luck
+from shapsens.methods._screening import Screening
+from shapsens.methods._shares import Moments
+from shapsens.methods._streams import Stream
+from shapsens.methods._tally import Statistics, Tally
+from shapsens.methods._task import Rounds, Task
+from shapsens.methods._walkers import BURN_IN_STEPS, CHAINS_PER_STEP, N_WALKERS, Walkers
+
+_STEP = N_WALKERS * CHAINS_PER_STEP
+
+
+class _WalkedChains(Chains):
+    """Chains along given orders. Outputs take turns, because each has its own law of orders."""
+
+    def __init__(self, n_players: int, n_outputs: int):
+        super().__init__(n_players)
+        self.n_outputs = n_outputs
+        self.steps: list[Array] = []
+
+    def orders(self, keys: Array, index: Array) -> Array:
+        return self.steps[index[0] // (_STEP * self.n_outputs)][index % len(self.steps[0])]
+
+    def own_turns(self, blocks: Blocks, credits: Array) -> Statistics:
+        turns = blocks.index[:, None] % self.n_outputs == np.arange(self.n_outputs)
+        return {"shapley": credits * (self.n_outputs * turns)[..., None]}
+
+    def credit(self, blocks: Blocks, terms: Array) -> Statistics:
+        return self.own_turns(blocks, super().credit(blocks, terms)["shapley"])
+
+
+class _WalkedStream(Stream):
+    def pages(self, start: int, stop: int) -> Iterator[range]:
+        # A page must not reach into a step whose orders are not known yet.
+        return pages(start, stop, max(self.size * self.d, PAGE_VALUES // _STEP))
+
+
+def _exact_credits(expansion: Expansion, players: Array, orders: Array) -> Array:
+    """The surrogate's marginal contributions: each term goes to its first player in the order."""
+    n, p = orders.shape
+    members = np.append(players, p)[expansion.factor_columns[expansion.terms[1:]]]
+    places = np.column_stack([np.argsort(orders, axis=1), np.full(n, p)])
+    cells = (places[:, members].min(axis=2) + p * np.arange(n)[:, None]).ravel()
+    steps = [np.bincount(cells, np.tile(c**2, n), n * p) for c in expansion.coefficients[1:].T]
+    return np.reshape(steps, (-1, n, p)).transpose(1, 0, 2)
+
+
+class WalkPlan(Plan):
+    """n chains along the walkers' orders, and n / 4 ordinary ones for the other indices."""
+
+    def __init__(self, task: Task, screening: Screening, probes: Probes):
+        p, n_outputs = task.goal.n_players, len(screening.totals)
+        self.layout = _WalkedChains(p, n_outputs)
+        self.walk = _WalkedStream("walk", self.layout, task.law, task.draws)
+        self.side = CorrectedPlan(task, [task.stream("chains", best_chains(task.law), "sobol")])
+        super().__init__(task, [self.walk, *self.side.streams])
+        self.screening, self.probes = screening, probes
+        self.step = _STEP * n_outputs
+        self.least, self.first = 8 * n_outputs, 64 * self.step
+        self.noise = np.zeros(n_outputs)
+        self.expansion: Expansion | None = None
+        self.credits: list[Array] = []
+
+    def prepare(self) -> Rounds[None]:
+        """Measure the model's noise, fit a surrogate on runs of its own, and place the walkers."""
+        task, screening = self.task, self.screening
+        self.probes.judge([screening.outputs])
+        if self.probes.noisy:
+            yield from self.probes.run(int(min(1024, task.room([]) / 16)))
+            self.noise = (self.probes.differences(screening.scale) ** 2).mean(axis=0) / 2
+        n_points = int(min(2 * screening.outputs[..., 0].size, 4096, task.room([]) / 4))
+        if task.law.independent and n_points >= 64:
+            points = task.stream("training", Points(task.goal.n_players), "sobol")
+            (outputs,) = yield from task.run([points], [n_points])
+            self.expansion = fit_on(Observed(points, outputs, screening.scale), screening.inert)
+        totals = np.abs(screening.totals - self.noise[:, None])
+        self.walkers = Walkers(totals, task.draws.rng("walkers"))
+
+    def counts(self, n: int) -> list[int]:
+        return [n, *self.side.counts(max(n // 4, min(n, 8)))]
+
+    def _credits(self, outputs: Array, start: int) -> Array:
+        """Each chain's estimate of its order's marginal contributions; NaN if it failed."""
+        credits = np.full((len(outputs) - start, outputs.shape[2], self.layout.n_players), np.nan)
+        for blocks, y in Observed(self.walk, outputs, self.screening.scale, start):
+            steps = goda_credit(y)
+            if self.expansion is not None and len(self.expansion.terms) > 1:
+                players = self.task.law.players.of_column
+                steps -= goda_credit(y - residuals(self.walk, blocks, y, self.expansion)[0])
+                steps += _exact_credits(self.expansion, players, blocks.orders)
+            steps[..., 0] -= self.noise
+            credits[blocks.index - start] = by_player(steps, blocks.orders)
+        return credits
+
+    def run(self, n: int) -> Rounds[list[Array]]:
+        k, p = self.layout.n_outputs, self.layout.n_players
+        done = sum(len(credits) == self.step for credits in self.credits)
+        for number in range(done, -(-n // self.step)):
+            start = number * self.step
+            self.layout.steps[number:] = [self.walkers.orders.reshape(-1, p)]
+            (outputs,) = yield from self.task.run([self.walk], [min(start + self.step, n)])
+            self.credits[number:] = [self._credits(outputs, start)]
+            if len(outputs) == start + self.step:
+                credits = self.credits[number].reshape(CHAINS_PER_STEP, N_WALKERS, k, k, p)
+                self.walkers.step(np.einsum("cwkkp->cwkp", credits))
+        return (yield from super().run(n))
+
+    def analyse(self, outputs: list[Array], repeats: tuple[Stream, Array] | None) -> Moments:
+        moments = self.side.analyse(outputs[1:], repeats)
+        n, k = len(outputs[0]), self.layout.n_outputs
+        skip = min(n // self.step // 3, BURN_IN_STEPS) * self.step
+        observed = Observed(self.walk, outputs[0], self.screening.scale, skip)
+        tally = Tally(len(moments.statistics["noise"]) - 1)
+        for blocks, _ in observed:
+            credits = self.credits[blocks.index[0] // self.step][blocks.index % self.step]
+            walkers = blocks.index // k % N_WALKERS
+            tally.add(self.layout.own_turns(blocks, credits), walkers % len(tally.counts))
+        means = tally.resampled()
+        # As in a table, an estimate below zero is as large as its error.
+        signs = np.sign(means["shapley"][0])
+        moments.statistics["pme"] = signs * means["shapley"]
+        if moments.rows is not None and self.task.law.independent:
+            # The luck of the marginals moves PME much as it moves Shapley effects.
+            shift = moments.rows["shapley"] - moments.rows["shapley"][0]
+            moments.rows["pme"] = moments.statistics["pme"][0] + shift
+        elif moments.rows is not None:
+            moments.rows["pme"] = signs * row_luck(observed, means)["shapley"]
+            moments = replace(moments, overlap=overlap(n - skip, self.task.law))
+        return moments

@@ -1,0 +1,55 @@
+"""From whatever is given as `sampler` to a law."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from shapsens.samplers._base import Sampler
+from shapsens.samplers._custom import CustomLaw, checked_rows, names_of
+from shapsens.samplers._empirical import JointTableLaw
+from shapsens.samplers._gaussian import MultivariateNormal
+from shapsens.samplers._independent import Independent
+from shapsens.samplers._law import Law
+from shapsens.samplers._players import Players
+from shapsens.samplers._table import Table
+
+_DRAWN_ROWS = 2**15
+
+
+def _drawn_law(sampler: Any, groups: Mapping[Any, Any] | None, seed: int) -> Law:
+    """A sampler without conditional draws is known through a table of its rows."""
+    rng = np.random.default_rng(seed)
+    if hasattr(sampler, "sample"):
+        drawn, call = sampler.sample(_DRAWN_ROWS, rng), "sample(n, rng)"
+    else:
+        drawn, call = sampler.rvs(size=_DRAWN_ROWS, random_state=rng), "rvs"
+    is_frame = hasattr(drawn, "columns") and len(drawn) == _DRAWN_ROWS
+    law = JointTableLaw(
+        Table(drawn if is_frame else checked_rows(drawn, _DRAWN_ROWS, None, call)), None
+    )
+    law.names, law.named = names_of(sampler, drawn)
+    law.players = Players.from_groups(law.names, groups)
+    return law
+
+
+def law_of(sampler: Any, groups: Mapping[Any, Any] | None, seed: int) -> Law:
+    if isinstance(sampler, Mapping | list | tuple):
+        sampler = Independent(sampler)
+    elif isinstance(sampler, type(stats.multivariate_normal())):
+        sampler = MultivariateNormal(sampler.mean, sampler.cov)
+    if isinstance(sampler, Sampler):
+        return sampler._law(groups)
+    if hasattr(sampler, "ppf") or hasattr(sampler, "icdf"):
+        raise TypeError("sampler is one distribution. Pass a list or dict with one for each input.")
+    if hasattr(sampler, "columns") or isinstance(sampler, np.ndarray):
+        raise TypeError("sampler is a table. Leave sampler=None and pass the table to fit(X).")
+    if hasattr(sampler, "sample") and hasattr(sampler, "sample_conditional"):
+        return CustomLaw(sampler, groups)
+    if hasattr(sampler, "sample") or hasattr(sampler, "rvs"):
+        return _drawn_law(sampler, groups, seed)
+    raise TypeError(
+        "sampler must be a list or dict of SciPy distributions, a sampler from shapsens.samplers, "
+        f"or an object with sample(n, rng); got {sampler!r}."
+    )
