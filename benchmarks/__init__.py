@@ -1,0 +1,1 @@
+"""Measurements of shapsens, and the pages that report them: ``python -m benchmarks``."""
