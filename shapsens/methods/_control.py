@@ -108,10 +108,10 @@ def correct_by_difference(
     law = observed[0].stream.law
     assert law.correlation is not None
     scores = Scores(law.correlation)
-    left = np.mean([expansion.unexplained for expansion in expansions], axis=0)
+    left = np.mean([expansion.unexplained for expansion in expansions])
     n_runs = sum(part.outputs[..., 0].size for part in observed[:-1])
     # Past the first bound, the residual's noise outweighs that of the added blocks.
-    ratio = min(4 / max(left.min(), 1e-9), max(_SURROGATE_RUNS / n_runs, 4))
+    ratio = min(4 / max(float(left), 1e-9), max(_SURROGATE_RUNS / n_runs, 4))
     parts = []
     misses = Tally(1)
     for part, statistics in zip(observed[:-1], plain, strict=False):

@@ -28,10 +28,12 @@ def without_each_group(
     """
     n_groups = min(N_ROW_GROUPS, n_table_rows)
     pulls = {name: np.zeros((1 + n_groups, *mean.shape)) for name, mean in means.items()}
+    # At random, because a block's rows lie at regular steps in the table.
+    group_of_row = (np.random.default_rng(0).permutation(n_table_rows) % n_groups).astype(np.int8)
     n_blocks = 0
     for deviations, rows, credit in pages:
         n_blocks += len(deviations)
-        groups = np.ascontiguousarray(np.moveaxis(rows % n_groups, -1, 0), dtype=np.int8)
+        groups = np.ascontiguousarray(group_of_row[np.moveaxis(rows, -1, 0)])
         # A variance is a mean over pairs of rows, so each of r rows has a part of 2 / r in it.
         deviations = deviations * min(1, 2 / len(groups))
         for group in range(n_groups):
@@ -45,10 +47,10 @@ def without_each_group(
 def overlap(n_blocks: int, law: Law) -> float:
     """The part of the spread between blocks that tracing to rows counts twice.
 
-    That is all of it while no row recurs. Once rows do, about half is the rows' own.
+    That is all of it while no row recurs. Once rows do, about a quarter is the rows' own.
     """
     assert law.n_table_rows
-    return max(0.5, 1 - n_blocks / law.n_table_rows)
+    return max(0.75, 1 - n_blocks / law.n_table_rows)
 
 
 def row_luck(observed: Observed, statistics: Statistics) -> Statistics:

@@ -49,8 +49,8 @@ class Expansion:
     normal: bool
     """Whether points are normal scores rather than uniforms."""
 
-    unexplained: Array
-    """For each output, the share of the training variance that is left in the residuals."""
+    unexplained: float
+    """The share of the variance that the residuals are expected to hold."""
 
     @cached_property
     def factor_columns(self) -> Array:

@@ -1,68 +1,103 @@
 """Fitting an expansion to model runs."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from shapsens._typing import Array
 from shapsens.methods._expansion.basis import Basis, standard_basis
-from shapsens.methods._expansion.expansion import Expansion, columns_of, factors_at
-from shapsens.methods._expansion.selection import Selection
+from shapsens.methods._expansion.expansion import Expansion, multiply
+from shapsens.methods._expansion.selection import Runs, Selection, Term, padded
 from shapsens.samplers._law import Shape
 
-_MAX_TERMS = 400
 _MAX_FACTORS = 1200
 _MAX_DEGREE = 40
-_N_ROTATIONS = 2
 _MAIN_EFFECT_WEIGHT = 30
 
 
-class Runs(NamedTuple):
-    """Points (n, d), standardised outputs (n, n_outputs) and weights (n,)."""
+def _select(runs: Runs, bases: dict[int, Basis], normal: bool, known: list[Term], steps: int) -> Selection:
+    selection = Selection(runs, bases, normal)
+    # Many equal effects hide each other, so they are tried together.
+    if len(runs.points) > 1.7 * len(bases):
+        selection.add([(factor,) for factor in selection.first_factors], on_trial=True)
+    selection.add(known)
+    selection.grow(steps)
+    return selection
 
-    points: Array
-    outputs: Array
-    weights: Array
+
+def _best_truncation(functions: Array, target: Array, n_effective: float) -> float:
+    """The least information criterion among fits of `target` by the first few functions."""
+    gram = functions @ functions.T + 1e-3 * np.eye(len(functions))
+    pulls = np.linalg.solve(np.linalg.cholesky(gram), functions @ target)
+    total = np.vdot(target, target)
+    errors = (total - (pulls**2).sum(axis=1).cumsum()).clip(1e-4 * total + 1e-300)
+    return float((n_effective * np.log(errors) + 3 * np.arange(len(errors))).min())
 
 
-def _leading_directions(fit: Selection) -> dict[int, Array]:
+def _with_bounded_tails(selection: Selection, runs: Runs, normal: bool) -> dict[int, Basis]:
+    """The bases, with bounded functions for each unbounded input that does no worse with them.
+
+    The response to such an input may level off, as a tree's does. Powers of the normal score
+    would then be far off in the tails, where few runs check them.
+    """
+    bases, fit = dict(selection.bases), selection.fit
+    owners = np.array([selection.columns[t[0]] if len(t) == 1 else -1 for t in selection.terms])
+    for column, basis in selection.bases.items():
+        if basis.shape == Shape(bounded=False) and (own := owners == column).any():
+            effect = fit.residuals + fit.columns[own].T @ fit.coefficients[own]
+            rival = standard_basis(Shape(bounded=True), len(basis))
+            values = selection.factors[selection.columns == column], rival(runs.points[:, column], normal)
+            scores = [_best_truncation(v * selection.root, effect, fit.n_effective) for v in values]
+            if scores[1] < scores[0] - MARGIN:
+                bases[column] = rival
+    return bases
+
+
+def _leading_directions(selection: Selection) -> dict[int, Array]:
     """For each input in an interaction, the one function of it that its terms use most.
 
     Models often repeat an input's main effect inside its interactions, as any product does. With
     that function in the basis, an interaction takes one term in place of dozens.
     """
-    uses: dict[int, dict[tuple[int, ...], Array]] = {}
-    for term, coefficients in zip(fit.terms, fit.coefficients, strict=True):
-        for factor in term:
-            column = int(fit.columns[factor])
-            partners = tuple(other for other in term if other != factor)
-            blank = np.zeros(((fit.columns == column).sum(), len(coefficients)))
-            use = uses.setdefault(column, {}).setdefault(partners, blank)
-            use[fit.levels[factor]] = coefficients * (1 if partners else _MAIN_EFFECT_WEIGHT)
+    terms, coefficients = padded(selection.terms), selection.fit.coefficients
+    owners, alone = selection.columns[terms], terms[:, 1] == 0
+    weighted = coefficients * np.where(alone, _MAIN_EFFECT_WEIGHT, 1)[:, None]
     directions = {}
-    for column, by_partners in uses.items():
-        if any(by_partners):
-            stacked = np.hstack(list(by_partners.values()))
-            leading = np.linalg.eigh(stacked @ stacked.T)[1][:, -1]
-            directions[column] = leading * stacked.any(axis=1)
+    for column in sorted(set(owners[~alone].flat) - {-1}):
+        rows, slots = np.nonzero(owners == column)
+        partners = [tuple(f for f in selection.terms[t] if f != terms[t, s]) for t, s in zip(rows, slots, strict=True)]
+        contexts = {partner: k for k, partner in enumerate(dict.fromkeys(partners))}
+        uses = np.zeros((len(selection.bases[column]), len(contexts), coefficients.shape[1]))
+        uses[selection.levels[terms[rows, slots]], [contexts[p] for p in partners]] = weighted[rows]
+        uses = uses.reshape(len(uses), -1)
+        directions[column] = np.linalg.eigh(uses @ uses.T)[1][:, -1] * uses.any(axis=1)
     return directions
 
 
-def _compact(fit: Selection, bases: dict[int, Basis], used: Array, normal: bool) -> Expansion:
-    """The fit as an expansion that holds only the functions that it uses."""
-    terms = fit.padded_terms
-    order = np.argsort((terms > 0).sum(axis=1), kind="stable")
-    terms, coefficients = terms[order], fit.coefficients[order]
-    involves_unused = np.vstack([~used.T, np.zeros(len(used), dtype=bool)])[fit.columns[terms]]
-    coefficients[involves_unused.any(axis=1)] = 0
-    factors, renumbered = np.unique(terms, return_inverse=True)
-    owners = fit.columns[factors]
-    kept = {
-        int(j): bases[j].select(fit.levels[factors[owners == j]]) for j in np.unique(owners[1:])
+def _rotated(selection: Selection, runs: Runs, normal: bool) -> Selection:
+    directions = _leading_directions(selection)
+    bases = {j: b.led_by(directions[j]) if j in directions else b for j, b in selection.bases.items()}
+    turned = np.isin(selection.columns, list(directions))
+    successor = (np.arange(len(turned)) - turned * selection.levels).tolist()
+    known = {tuple(successor[factor] for factor in term) for term in selection.terms if term}
+    return _select(runs, bases, normal, sorted(known), LATER)
+
+
+def _finished(selection: Selection, runs: Runs, used: Array, normal: bool) -> Expansion:
+    """The selection with only the functions that it uses, solved again in double precision."""
+    order = np.argsort([len(term) for term in selection.terms], kind="stable")
+    factors, terms = np.unique(padded(selection.terms)[order], return_inverse=True)
+    terms, owners = terms.reshape(len(order), -1), selection.columns[factors]
+    bases = {
+        j: selection.bases[j].select(selection.levels[factors[owners == j]])
+        for j in np.unique(owners[1:]).tolist()
     }
-    centred = fit.target - fit.root[:, None] * (fit.root @ fit.target)
-    unexplained = (fit.residuals**2).sum(axis=0) / (centred**2).sum(axis=0).clip(1e-300)
-    return Expansion(kept, renumbered.reshape(terms.shape), coefficients, normal, unexplained)
+    expansion = Expansion(bases, terms, selection.fit.coefficients[order], normal, selection.error / max(selection.fit.total, 1e-300))
+    if selection.is_good_enough:
+        products = multiply(expansion.factors(runs.points), terms)
+        left = (runs.outputs - products.T @ expansion.coefficients) * selection.root[:, None] ** 2
+        expansion.coefficients[:] += selection.fit.inverse[np.ix_(order, order)] @ (products @ left)
+    unused = np.vstack([~used.T, np.zeros(len(used), dtype=bool)])
+    expansion.coefficients[unused[owners[terms]].any(axis=1)] = 0
+    return expansion
 
 
 def fit_expansion(runs: Runs, shapes: list[Shape], used: Array, normal: bool) -> Expansion:
@@ -70,48 +105,24 @@ def fit_expansion(runs: Runs, shapes: list[Shape], used: Array, normal: bool) ->
 
     `normal` says that the points are correlated normal scores, not independent uniforms.
     """
-    n = len(runs.points)
     columns = np.flatnonzero(used.any(axis=0)).tolist()
     size = min(DEG * np.sqrt(runs.weights.sum()), _MAX_DEGREE, _MAX_FACTORS / max(len(columns), 1))
     bases = {j: standard_basis(shapes[j], max(int(size), 2)) for j in columns}
     bases = {j: basis for j, basis in bases.items() if len(basis)}
-
-    def select(bases: dict[int, Basis], interactions: list[tuple[int, ...]], n_steps) -> Selection:
-        fit = Selection(
-            factors_at(bases, runs.points, normal),
-            columns_of(bases),
-            runs.outputs,
-            runs.weights,
-            max_terms=min(int(n * 0.6), _MAX_TERMS + len(bases)),
-            min_novelty=1e-3 if normal else NOVEL,
-        )
-        # Many equal effects hide each other, so they are tried together.
-        if n > 1.7 * len(bases):
-            fit.add([(int(f),) for f in np.flatnonzero(fit.levels == 0)[1:]], on_trial=True)
-        fit.add(interactions)
-        fit.grow(n_steps)
-        return fit
-
-    best = fit = select(bases, [], FIRST)
-    best_bases = bases
-    for _ in range(_N_ROTATIONS):
-        directions = _leading_directions(fit)
-        if fit.is_exact:
+    best = _select(runs, bases, normal, [], FIRST)
+    if not best.is_good_enough:
+        tamed = _with_bounded_tails(best, runs, normal)
+        if any(tamed[j] is not basis for j, basis in bases.items()):
+            rival = _select(runs, tamed, normal, [], FIRST)
+            best = rival if rival.error < 1.2 * best.error else best
+    for _ in range(ROT):
+        if best.is_good_enough:
             break
-        bases = {j: b.led_by(directions[j]) if j in directions else b for j, b in bases.items()}
-        leading = np.arange(len(fit.levels)) - fit.levels
-        interactions = {tuple(leading[list(term)].tolist()) for term in fit.terms if len(term) > 1}
-        singles = [t for t in fit.terms if len(t) == 1 and fit.columns[t[0]] not in directions]
-        before = fit.error
-        fit = select(bases, sorted(interactions) + singles, 12)
-        if (
-            fit.error / (1 - 2 * len(fit.terms) / (n + n)) ** 2
-            <= 1.5 * best.error / (1 - len(best.terms) / n) ** 2
-        ):
-            best, best_bases = fit, bases
-        if fit.error > 0.7 * before:
+        before, rival = best.error, _rotated(best, runs, normal)
+        best = rival if rival.error < before else best
+        if best.error > AGAIN * before:
             break
-    return _compact(best, best_bases, used, normal)
+    return _finished(best, runs, used, normal)
 
 
-DEG, NOVEL, FIRST = 1.0, 0.1, 4
+DEG, FIRST, LATER, ROT, MARGIN, AGAIN = 1.3, 4, 6, 2, 0, 0.5
