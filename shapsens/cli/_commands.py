@@ -77,14 +77,12 @@ def _check_plot_path(path: Path) -> None:
 
 
 def _save_plot(estimator: Any, path: Path) -> None:
-    import numpy as np
-    from matplotlib import pyplot as plt
+    """Save a panel for each target: they may be in different units, so a mean would mislead."""
+    from matplotlib.figure import Figure
 
-    plt.switch_backend("agg")
-    # Column names are plain text, even with dollar signs in them.
-    with plt.rc_context({"text.parse_math": False}):
-        figure = np.ravel(estimator.plot())[0].figure
-        try:
-            figure.savefig(path, dpi=150, bbox_inches="tight")
-        finally:
-            plt.close(figure)
+    outputs = estimator.output_names_ or [None]
+    height = min(1.5 + 0.3 * len(estimator.input_names_), 12)
+    figure = Figure(figsize=(7, height * len(outputs)), layout="constrained")
+    for ax, output in zip(figure.subplots(len(outputs), squeeze=False).flat, outputs, strict=True):
+        estimator.plot(ax=ax, output=output)
+    figure.savefig(path, dpi=150)

@@ -24,6 +24,8 @@ def _write(stream: TextIO | None, text: str, *, utf8: bool = False) -> None:
             stream.buffer.write(text.encode("utf-8", "backslashreplace"))
         else:
             encoding = stream.encoding or "utf-8"
+            if not "±".encode(encoding, "ignore"):
+                text = text.replace("±", "+/-")
             stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
         stream.flush()
     except OSError:

@@ -1,0 +1,217 @@
+"""The command from its arguments to its output and exit status."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import shapsens
+from shapsens.cli import main
+from shapsens.cli._report import defuse_formula
+
+LINEAR = ["--target", "y", "--method", "linear"]
+# With y = a + 2 b + e on orthogonal columns, a, b and e hold 1, 4 and 1 sixths of the variance.
+SHARES = {"a": 1 / 6, "b": 4 / 6, "c": 0}
+
+
+@pytest.fixture
+def table():
+    a, b, c, e = (np.resize(np.repeat([-1.5, 1.5], 2**bit), 160) for bit in range(4))
+    return pd.DataFrame({"a": a, "b": b, "c": c, "y": a + 2 * b + e})
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(table):
+        table.to_csv(path := tmp_path / "runs.csv", index=False)
+        return str(path)
+
+    return save
+
+
+@pytest.fixture
+def analyze(capsys, save):
+    def analyze(table, *options):
+        status = main(["analyze", save(table), *options])
+        output = capsys.readouterr()
+        assert status == 0, output.err
+        return output
+
+    return analyze
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} in JSON"))
+
+
+def shares(target, column="effect"):
+    return {row["input"]: row[column] for row in target["inputs"]}
+
+
+def run(*arguments, without=(), **options):
+    """Run the command in a process of its own, in which some modules cannot be imported."""
+    code = f"""
+import runpy, sys
+class Absent:
+    def __init__(self, finder): self.finder = finder
+    def __getattr__(self, name): return getattr(self.finder, name)
+    def find_spec(self, name, *rest):
+        return None if name in {without!r} else self.finder.find_spec(name, *rest)
+sys.meta_path[:] = map(Absent, sys.meta_path)
+runpy.run_module("shapsens", run_name="__main__")
+"""
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "timeout": 120} | options
+    return subprocess.run([sys.executable, "-c", code, *arguments], check=False, **options)
+
+
+def test_version(capsys):
+    assert main(["--version"]) == 0
+    assert capsys.readouterr().out == f"shapsens {shapsens.__version__}\n"
+
+
+def test_demo_needs_no_extra():
+    from shapsens.problems import plate_buckling
+
+    problem = plate_buckling()
+    expected = shapsens.ShapleyEffects(problem.model, problem.sampler, random_state=0).fit()
+    result = run("demo", without=("pandas", "matplotlib", "openpyxl"), encoding="utf-8")
+    assert (result.returncode, result.stderr) == (0, "")
+    assert expected.summary().strip() in result.stdout
+
+
+@pytest.mark.parametrize(("module", "extra"), [("pandas", "cli"), ("matplotlib", "plot")])
+def test_missing_extra_gives_the_install_command(module, extra):
+    result = run("analyze", "runs.csv", *LINEAR, "--plot", "a.png", without=(module,), text=True)
+    assert result.returncode == 1
+    assert result.stderr.endswith(f'pip install ".[{extra}]"\n')
+    assert result.stderr.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("index", "column"), [("shapley", "effect"), ("pme", "effect"), ("sobol", "first_order")]
+)
+def test_json_holds_the_known_shares(analyze, table, index, column):
+    report = strict_json(analyze(table, *LINEAR, "--index", index, "--format", "json").out)
+    (target,) = report["targets"]
+    assert (report["index"], report["rows"], target["target"]) == (index, 160, "y")
+    assert shares(target, column) == pytest.approx(SHARES, abs=1e-9)
+    assert target["unexplained"] == pytest.approx(1 / 6)
+
+
+def test_csv_has_the_library_result_at_full_precision(analyze, table):
+    table += np.random.default_rng(0).normal(size=table.shape)
+    text = analyze(table, "--target", "y", "--method", "knn", "--seed", "3", "--format", "csv").out
+    written = pd.read_csv(io.StringIO(text), index_col="input", float_precision="round_trip")
+    fitted = shapsens.ShapleyEffects(method="knn", random_state=3).fit(table[list("abc")], table.y)
+    expected = fitted.to_frame()
+    assert list(written) == ["target", *expected, "target_unexplained", "target_variance"]
+    np.testing.assert_allclose(written[list(expected)], expected, rtol=1e-12)
+
+
+def test_text_is_the_summary(analyze, table):
+    fitted = shapsens.ShapleyEffects(method="linear", random_state=0).fit(
+        table[list("abc")], table.y
+    )
+    assert analyze(table, *LINEAR).out.strip() == fitted.summary().strip()
+
+
+def test_several_targets_with_a_group_and_a_dropped_column(analyze, table):
+    table = table.assign(z=table.a + table.c, flat=1.0, run=range(160))
+    options = ["--target", "Z", "--target", "flat", "--group", "ab=A,b", "--drop", "run"]
+    output = analyze(table, *LINEAR, *options, "--format", "json")
+    y, z, flat = strict_json(output.out)["targets"]
+    assert shares(y) == pytest.approx({"ab": 5 / 6, "c": 0}, abs=1e-9)
+    assert shares(z) == pytest.approx({"ab": 0.5, "c": 0.5})
+    assert shares(flat) == {"ab": None, "c": None}
+    assert all(line.startswith("shapsens: warning: ") for line in output.err.splitlines())
+    assert "constant" in output.err
+
+
+def test_notes_stay_out_of_the_result(analyze, table):
+    clean = analyze(table, *LINEAR, "--format", "csv")
+    table.loc[160] = [1, 2, 3, np.nan]
+    output = analyze(table, *LINEAR, "--format", "csv")
+    assert output.out == clean.out
+    assert "shapsens: note: left out 1 of 161 rows for a missing target: line 162\n" in output.err
+
+
+def test_labels_and_dates_are_inputs(analyze, table):
+    table["a"] = np.where(table.a > 0, "steel", "wood")
+    table["b"] = np.where(table.b > 0, "31/01/2024", "15/03/2024")
+    (target,) = strict_json(analyze(table, *LINEAR, "--format", "json").out)["targets"]
+    assert shares(target) == pytest.approx(SHARES, abs=1e-9)
+
+
+def test_names_cannot_become_formulas(analyze, table):
+    table.columns = ["=1+1", "@cmd", "c", "+y"]
+    text = analyze(table, "--target", "+y", "--method", "linear", "--format", "csv").out
+    written = pd.read_csv(io.StringIO(text))
+    assert written["input"].tolist() == ["'=1+1", "'@cmd", "c"]
+    assert set(written["target"]) == {"'+y"}
+
+
+@pytest.mark.parametrize(
+    ("name", "safe"), [("-x", "'-x"), ("a; =1", "a;' =1"), ("＝1", "'＝1"), ("a-b", "a-b")]
+)
+def test_defuse_formula(name, safe):
+    assert defuse_formula(name) == safe
+
+
+def test_plot_is_saved(analyze, table, tmp_path):
+    path = tmp_path / "effects.svg"
+    analyze(table.rename(columns={"a": r"$\cost$"}), *LINEAR, "--target", "c", "--plot", str(path))
+    assert r"$\cost$" in path.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "message"),
+    [
+        ([], 2, "--target"),
+        ([*LINEAR, "--seed", "-1"], 2, "--seed"),
+        ([*LINEAR, "--jobs", "0"], 2, "--jobs"),
+        ([*LINEAR, "--group", "a,b"], 2, "NAME=column,column"),
+        ([*LINEAR, "--encoding", "hex"], 2, "unknown encoding"),
+        ([*LINEAR, "--separator", ";;"], 2, "one character"),
+        ([*LINEAR, "--decimal", "x"], 2, "point or comma"),
+        ([*LINEAR, "--header-row", "0"], 2, "line number"),
+        ([*LINEAR, "--plot", "effects.txt"], 1, ".png"),
+        ([*LINEAR, "--plot", "absent/effects.png"], 1, "no folder absent"),
+        ([*LINEAR, "--group", "g=a,b", "--group", "h=b,c"], 1, "'b'"),
+        (["--target", "z"], 1, "no column 'z'"),
+    ],
+)
+def test_errors_are_one_line(capsys, save, table, options, status, message):
+    assert main(["analyze", save(table), *options]) == status
+    output = capsys.readouterr()
+    (line,) = output.err.splitlines()
+    assert line.startswith("shapsens: error: ")
+    assert message in line
+    assert output.out == ""
+
+
+def test_absent_file(capsys):
+    assert main(["analyze", "absent.csv", *LINEAR]) == 1
+    assert capsys.readouterr().err == "shapsens: error: absent.csv: No such file or directory\n"
+
+
+def test_standard_input_and_an_ascii_console(table):
+    data = table.rename(columns={"b": "β"}).to_csv(index=False, sep=";", decimal=",")
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    result = run("analyze", "-", *LINEAR, input=data.encode("utf-16"), env=environment)
+    assert result.returncode == 0, result.stderr
+    assert b"\\u03b2" in result.stdout
+    assert b"\\xb1" not in result.stdout
+
+
+@pytest.mark.skipif(os.name != "posix", reason="relies on POSIX pipes")
+def test_closed_pipe_is_quiet(save, table):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "wb") as pipe:
+        result = run("analyze", save(table), *LINEAR, stdout=pipe)
+    assert (result.returncode, result.stderr) == (141, b"")
