@@ -164,7 +164,14 @@ def test_defuse_formula(name, safe):
 
 def test_plot_is_saved(analyze, table, tmp_path):
     path = tmp_path / "effects.svg"
-    analyze(table.rename(columns={"a": r"$\cost$"}), *LINEAR, "--target", "c", "--plot", str(path))
+    analyze(
+        table.rename(columns={"a": r"$\cost$"}).assign(c=1),
+        *LINEAR,
+        "--target",
+        "c",
+        "--plot",
+        str(path),
+    )
     assert r"$\cost$" in path.read_text(encoding="utf-8")
 
 

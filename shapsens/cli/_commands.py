@@ -3,8 +3,11 @@
 import argparse
 from dataclasses import fields
 from importlib.util import find_spec
+from itertools import compress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import shapsens
 from shapsens.cli._arguments import ESTIMATORS
@@ -80,7 +83,9 @@ def _save_plot(estimator: Any, path: Path) -> None:
     """Save a panel for each target: they may be in different units, so a mean would mislead."""
     from matplotlib.figure import Figure
 
-    outputs = estimator.output_names_ or [None]
+    # A constant target has no shares to draw.
+    has_shares = np.isfinite(np.atleast_2d(estimator.total_order_)).any(axis=1)
+    outputs = list(compress(estimator.output_names_ or [None], has_shares))
     height = min(1.5 + 0.3 * len(estimator.input_names_), 12)
     figure = Figure(figsize=(7, height * len(outputs)), layout="constrained")
     for ax, output in zip(figure.subplots(len(outputs), squeeze=False).flat, outputs, strict=True):
