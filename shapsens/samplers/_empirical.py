@@ -19,6 +19,9 @@ _GOLDEN = (5**0.5 - 1) / 2
 class TableLaw(Law):
     """A law over a table's cells. Its rows hold, for each column, the table row to take it from."""
 
+    drawn = False
+    """Whether a sampler drew the table, rather than the user giving it."""
+
     def __init__(self, table: Table, groups: Mapping[Any, Any] | None):
         super().__init__(table.names, table.named, Players.from_groups(table.names, groups))
         self.table, self.n_table_rows = table, table.n_rows

@@ -29,6 +29,7 @@ def _drawn_law(sampler: Any, groups: Mapping[Any, Any] | None, seed: int) -> Law
     law = JointTableLaw(
         Table(drawn if is_frame else checked_rows(drawn, _DRAWN_ROWS, None, call)), None
     )
+    law.drawn = True
     law.names, law.named = names_of(sampler, drawn)
     law.players = Players.from_groups(law.names, groups)
     return law
