@@ -1,0 +1,131 @@
+"""How often the default's 95% intervals hold the truth, and how wide they are."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks.cases import CASES
+from benchmarks.figures import Figures, panels
+from benchmarks.fits import INDEX_NAMES, fit, fit_table, summarise
+from benchmarks.markdown import table, verdict
+from benchmarks.store import Row, Store
+from benchmarks.trials import Record, Trial
+from shapsens._typing import Array
+
+# Route, problem, index, n_samples, seeds. The routes "model" and "data" draw a table per seed.
+_ROWS: list[tuple[str, str, str, int | str, int]] = [
+    ("law", "ishigami", "shapley", "auto", 200),
+    ("law", "plate_buckling", "shapley", 256, 200),
+    ("law", "sobol_g", "shapley", 256, 200),
+    ("law", "sobol_g", "sobol", "auto", 200),
+    ("law", "step", "shapley", "auto", 200),
+    ("law", "step", "sobol", 512, 200),
+    ("law", "heavy_tail", "shapley", 256, 200),
+    ("law", "discrete", "pme", "auto", 200),
+    ("law", "forest", "shapley", 512, 200),
+    ("law", "network", "pme", 128, 200),
+    ("law", "sobol_g_100", "shapley", 128, 100),
+    ("law", "correlated_ishigami", "shapley", "auto", 200),
+    ("law", "correlated_ishigami", "pme", 256, 200),
+    ("law", "linear", "shapley", 256, 200),
+    ("law", "correlated_step", "shapley", 1024, 200),
+    ("law", "correlated_forest", "sobol", 512, 200),
+    ("law", "discrete_copula", "pme", "auto", 200),
+    ("law", "robot_arm", "shapley", 1024, 200),
+    ("model", "correlated_ishigami", "pme", "auto", 200),
+    ("model", "linear", "shapley", 1024, 200),
+    ("model", "discrete_copula", "sobol", "auto", 200),
+    ("data", "correlated_ishigami", "shapley", "auto", 40),
+]
+_TABLE_ROWS = 500
+_ROUNDING = 1e-9  # Errors below this are those of the true answers themselves.
+_ROUTES = {
+    "law": ("A model and a sampler", 92),
+    "model": (f"A model and a fresh table of {_TABLE_ROWS} rows", 90),
+    "data": (f"A fresh table of {_TABLE_ROWS} rows alone", None),
+}
+_MOST_COVERAGE, _LEAST_FOR_ONE_INPUT, _WIDEST = 98, 85, 1.5
+
+
+def coverage(seed: int, route: str, problem: str, index: str, n_samples: int | str) -> Record:
+    case = CASES[problem]()
+    if route == "law":
+        analysis = fit(case, index, seed, n_samples=n_samples)
+    else:
+        analysis = fit_table(case, index, seed, _TABLE_ROWS, route, n_samples=n_samples)
+    return summarise(analysis, case, index)
+
+
+def trials(quick: bool) -> Iterator[Trial]:
+    for *values, n_seeds in _ROWS[::3] if quick else _ROWS:
+        arguments = dict(zip(("route", "problem", "index", "n_samples"), values, strict=True))
+        yield Trial(coverage, arguments, 2 if quick else n_seeds)
+
+
+@dataclass(frozen=True)
+class _Calibration:
+    """Of each input that is not solved exactly: its coverage in percent, and its relative width."""
+
+    coverage: Array
+    width: Array
+
+    @classmethod
+    def of(cls, row: Row) -> "_Calibration":
+        truth, (low, high) = row["truth"], np.moveaxis(row["interval"], -1, 0)
+        covered = (low - _ROUNDING <= truth) & (truth <= high + _ROUNDING)
+        needed = np.quantile(np.abs(row["estimate"] - truth), 0.95, axis=0)
+        inexact = needed > _ROUNDING
+        half_width = (high - low).mean(axis=0) / 2
+        return cls(100 * covered.mean(axis=0)[inexact], half_width[inexact] / needed[inexact])
+
+
+def _table_row(row: Row, least: int | None) -> list[object]:
+    labels, found = row.labels, _Calibration.of(row)
+    cells = [labels["problem"], INDEX_NAMES[labels["index"]], labels["n_samples"], len(row)]
+    cells.append(round(row.mean("runs")))
+    if not found.coverage.size:
+        return [*cells, None, None, None, "exact"]
+    mean, worst, width = found.coverage.mean(), found.coverage.min(), found.width.mean()
+    cells += [f"{mean:.1f}%", f"{worst:.1f}%", f"{width:.2f}"]
+    if least is None:
+        return [*cells, "no target"]
+    met = least <= mean <= _MOST_COVERAGE and width <= _WIDEST
+    return [*cells, verdict(met and (labels["route"] != "law" or worst >= _LEAST_FOR_ONE_INPUT))]
+
+
+def _figure(rows: list[Row], figures: Figures) -> str:
+    (ax,) = panels([""], 1, "coverage of the 95% intervals (%)", "")
+    ax.figure.set_figheight(0.25 * len(rows) + 1.5)
+    ax.axvspan(_ROUTES["law"][1], _MOST_COVERAGE, color="C2", alpha=0.15, label="target")
+    for y, row in enumerate(rows):
+        if (percent := _Calibration.of(row).coverage).size:
+            ax.plot(percent, np.full(len(percent), y), "|", color="C0", label="one input")
+            ax.plot(percent.mean(), y, "ko", ms=5, label="mean")
+    names = ["{route}, {problem}, {index}, {n_samples}".format(**row.labels) for row in rows]
+    ax.set_yticks(range(len(rows)), names)
+    ax.set_ylim(len(rows), -1)
+    return figures.embed([ax], "calibration", "Coverage on each problem")
+
+
+def report(stores: Mapping[str, Store], figures: Figures) -> Iterator[str]:
+    store = stores["calibration"]
+    yield (
+        "**Coverage** is how often the default method's 95% interval holds the true value, as a "
+        "mean over the inputs that are not solved exactly. **Width** is the mean half-width over "
+        "the 95th percentile of the real error, averaged over the same inputs: 1 is ideal. With "
+        "`n_samples` auto, the fit stops by itself at the default `tol`. Sobol' rows pool the "
+        "first-order and total indices. The problems are listed in [Benchmarks](benchmarks.md)."
+    )
+    yield (
+        f"The targets are a coverage of {_ROUTES['law'][1]}–{_MOST_COVERAGE}% with a sampler, with "
+        f"no input under {_LEAST_FOR_ONE_INPUT}%; {_ROUTES['model'][1]}–{_MOST_COVERAGE}% with a "
+        f"model and a table; and a width of at most {_WIDEST}. With a table, the truth is that of "
+        "the population that the rows come from."
+    )
+    yield _figure(store.select(), figures)
+    header = ["problem", "index", "`n_samples`", "seeds", "runs", "coverage", "worst input"]
+    for route, (title, least) in _ROUTES.items():
+        yield f"## {title}"
+        rows = (_table_row(row, least) for row in store.select(route=route))
+        yield table([*header, "width", "result"], rows)
