@@ -14,6 +14,7 @@ from shapsens.samplers._scores import Scores
 
 _FACTOR_VALUES = 2**19
 _SURROGATE_RUNS = 2**20
+_MOST_RATIO = 256
 _N_BOOTSTRAPS = 24
 
 
@@ -111,7 +112,7 @@ def correct_by_difference(
     left = np.mean([expansion.unexplained for expansion in expansions])
     n_runs = sum(part.outputs[..., 0].size for part in observed[:-1])
     # Past the first bound, the residual's noise outweighs that of the added blocks.
-    ratio = min(4 / max(float(left), 1e-9), max(_SURROGATE_RUNS / n_runs, 4))
+    ratio = min(4 / max(float(left), 1e-9), _MOST_RATIO, max(_SURROGATE_RUNS / n_runs, 4))
     parts = []
     misses = Tally(1)
     for part, statistics in zip(observed[:-1], plain, strict=False):

@@ -13,7 +13,7 @@ from shapsens.methods._expansion import Expansion, Runs, fit_expansion
 from shapsens.methods._layouts import Points
 from shapsens.methods._observed import Evidence, Observed
 from shapsens.methods._plan import RULE_OF_THREE, Plan
-from shapsens.methods._shares import Moments
+from shapsens.methods._shares import Moments, variance_of
 from shapsens.methods._streams import Stream
 from shapsens.methods._tally import Statistics
 from shapsens.methods._task import Task
@@ -116,16 +116,21 @@ class CorrectedPlan(Plan):
             return super().refine(moments, observed, parts, seen, noise)
         law, n_groups = self.task.law, len(noise) - 1
         if law.independent:
-            parts, left = correct_exactly(observed, expansions, n_groups)
+            corrected, left = correct_exactly(observed, expansions, n_groups)
         else:
-            parts, left = correct_by_difference(observed, parts, expansions, n_groups)
-        moments.statistics = self.finish(parts, seen, noise)
+            corrected, left = correct_by_difference(observed, parts, expansions, n_groups)
+        moments.statistics = self.finish(corrected, seen, noise)
+        # On a handful of runs, the surrogate may be worse than none.
+        if ((left > 1) | (variance_of(moments.statistics) < 0).any(axis=0)).any():
+            return super().refine(moments, observed, parts, seen, noise)
+        # Replicates share surrogates and have skewed errors, so they tell less than their number.
+        moments.dof = min(moments.dof, N_REPLICATES - 3)
         # A player outside the surrogate has at most the residual, or what no point has shown yet.
         n_points = seen.n_blocks + len(observed[-1].outputs)
         unseen = RULE_OF_THREE / (n_points * seen.n_varied / seen.n_blocks).clip(1)
         self.allow_for_unseen(moments, seen, (left + unseen).clip(0, 1))
         if law.n_table_rows:
-            luck = marginal_luck(observed[:-1], parts, expansions[0])
+            luck = marginal_luck(observed[:-1], corrected, expansions[0])
             moments.rows, moments.overlap = self.finish(luck, seen, noise[:1]), -1
             moments.dof = len(moments.rows["noise"]) - 2
         return moments

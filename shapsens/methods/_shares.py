@@ -106,10 +106,15 @@ def proportional_effects(table: Array, noise: Array) -> Array:
     return games.proportional_values(np.abs(signal))
 
 
+def variance_of(statistics: Statistics) -> Array:
+    """Chains measure no variance of their own: it is the sum of their Shapley effects."""
+    return statistics["variance"] if "variance" in statistics else statistics["shapley"].sum(axis=-1)
+
+
 def _shares(statistics: Statistics, goal: Goal) -> Statistics:
     """Take the noise out of the indices, and divide them by the variance."""
-    values = dict(statistics)
-    variance = values.pop("variance") if "variance" in values else values["shapley"].sum(axis=-1)
+    values, variance = dict(statistics), variance_of(statistics)
+    values.pop("variance", None)
     noise = values.pop("noise", np.zeros_like(variance))
     if goal.kind == "pme" and "pme" not in values:
         values["pme"] = proportional_effects(values["table"], noise)

@@ -8,19 +8,17 @@ from numpy.polynomial import legendre
 from scipy.special import ndtr, ndtri
 
 from shapsens._typing import Array
-from shapsens.samplers._law import Shape
 
-# Higher powers of a normal score live in tails that no sample reaches. Bounded polynomials of the
-# uniform take over from there.
-_NORMAL_DEGREE = 4
+MAX_POWER = 4
+"""Higher powers of a normal score live in tails that no sample reaches."""
 
 
-def _dictionary(values: Array, normal: bool, bounded: bool, size: int) -> Array:
-    """The first `size` of: 1, powers of the normal score if the input is unbounded, and Chebyshev
-    polynomials of the uniform. `values` are normal scores if `normal`, else uniforms."""
+def _dictionary(values: Array, normal: bool, power: int, size: int) -> Array:
+    """The first `size` of: 1, the normal score's powers up to `power`, and Chebyshev polynomials
+    of the uniform. `values` are normal scores if `normal`, else uniforms."""
     rows = np.empty((size, len(values)))
     rows[0] = 1
-    n_powers = 0 if bounded else min(_NORMAL_DEGREE, size - 1)
+    n_powers = min(power, size - 1)
     if n_powers:
         rows[1] = values if normal else ndtri(values)
     for k in range(2, n_powers + 1):
@@ -44,21 +42,22 @@ class Basis:
     few values, its values.
     """
 
-    shape: Shape
     matrix: Array
+    power: int = 0
+    steps: tuple[float, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.matrix)
 
     def __call__(self, values: Array, normal: bool) -> Array:
-        if self.shape.steps is not None:
+        if self.steps is not None:
             uniforms = ndtr(values) if normal else values
-            return self.matrix[:, np.searchsorted(self.shape.steps, uniforms)]
-        return self.matrix @ _dictionary(values, normal, self.shape.bounded, self.matrix.shape[1])
+            return self.matrix[:, np.searchsorted(self.steps, uniforms)]
+        return self.matrix @ _dictionary(values, normal, self.power, self.matrix.shape[1])
 
     def select(self, functions: Array) -> "Basis":
         matrix = self.matrix[functions]
-        if self.shape.steps is None:
+        if self.steps is None:
             matrix = matrix[:, : np.flatnonzero(matrix.any(axis=0))[-1] + 1]
         return replace(self, matrix=matrix)
 
@@ -70,14 +69,18 @@ class Basis:
 
 
 @lru_cache(maxsize=256)
-def standard_basis(shape: Shape, size: int) -> Basis:
-    """At most `size` functions, the smoothest first."""
-    if shape.steps is not None:
-        root = np.sqrt(np.diff([0, *shape.steps, 1]).clip(1e-300))
-        powers = legendre.legvander(np.linspace(-1, 1, len(root)), len(root) - 1)
-        return Basis(shape, np.linalg.qr(powers * root[:, None])[0].T[1:] / root)
+def stepped_basis(steps: tuple[float, ...]) -> Basis:
+    """Every function of an input with few values, the smoothest first."""
+    root = np.sqrt(np.diff([0, *steps, 1]).clip(1e-300))
+    powers = legendre.legvander(np.linspace(-1, 1, len(root)), len(root) - 1)
+    return Basis(np.linalg.qr(powers * root[:, None])[0].T[1:] / root, steps=steps)
+
+
+@lru_cache(maxsize=256)
+def smooth_basis(power: int, size: int) -> Basis:
+    """`size` functions, the smoothest first, that grow at most like that power of the score."""
     # The trapezoid rule is exact to rounding for smooth functions under a normal density.
     scores, step = np.linspace(-10, 10, 2001, retstep=True)
     root = np.sqrt(step * np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi))
-    triangle = np.linalg.qr((_dictionary(scores, True, shape.bounded, size + 1) * root).T, "r")
-    return Basis(shape, np.triu(np.linalg.inv(triangle)).T[1:])
+    triangle = np.linalg.qr((_dictionary(scores, True, power, size + 1) * root).T, "r")
+    return Basis(np.triu(np.linalg.inv(triangle)).T[1:], power)

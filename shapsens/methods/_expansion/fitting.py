@@ -3,7 +3,7 @@
 import numpy as np
 
 from shapsens._typing import Array
-from shapsens.methods._expansion.basis import Basis, standard_basis
+from shapsens.methods._expansion.basis import MAX_POWER, Basis, smooth_basis, stepped_basis
 from shapsens.methods._expansion.expansion import Expansion, multiply
 from shapsens.methods._expansion.selection import Runs, Selection, Term, padded
 from shapsens.samplers._law import Shape
@@ -32,23 +32,31 @@ def _best_truncation(functions: Array, target: Array, n_effective: float) -> flo
     return float((n_effective * np.log(errors) + 3 * np.arange(len(errors))).min())
 
 
-def _with_bounded_tails(selection: Selection, runs: Runs, normal: bool) -> dict[int, Basis]:
-    """The bases, with bounded functions for each unbounded input that does no worse with them.
+def _with_tame_tails(selection: Selection, runs: Runs, normal: bool) -> dict[int, Basis]:
+    """The bases, each with no higher power of the normal score than its main effect calls for.
 
-    The response to such an input may level off, as a tree's does. Powers of the normal score
-    would then be far off in the tails, where few runs check them.
+    The response to an unbounded input may level off, as a tree's does. Powers would then be far
+    off in the tails, where few runs check them.
     """
     bases, fit = dict(selection.bases), selection.fit
     owners = np.array([selection.columns[t[0]] if len(t) == 1 else -1 for t in selection.terms])
+    price = 4 + MARGIN * fit.n_effective
     for column, basis in selection.bases.items():
-        if basis.shape == Shape(bounded=False) and (own := owners == column).any():
+        if basis.power and (own := owners == column).any():
             effect = fit.residuals + fit.columns[own].T @ fit.coefficients[own]
-            rival = standard_basis(Shape(bounded=True), len(basis))
-            values = selection.factors[selection.columns == column], rival(runs.points[:, column], normal)
-            scores = [_best_truncation(v * selection.root, effect, fit.n_effective) for v in values]
-            if scores[1] < scores[0] - MARGIN:
-                bases[column] = rival
+            rivals = [smooth_basis(power, len(basis)) for power in (0, 1, 2, MAX_POWER)]
+            values = (rival(runs.points[:, column], normal) * selection.root for rival in rivals)
+            scores = np.array([_best_truncation(v, effect, fit.n_effective) for v in values])
+            bases[column] = rivals[np.argmin(scores + [price * rival.power for rival in rivals])]
+        elif basis.power:
+            bases[column] = smooth_basis(1, len(basis))
     return bases
+
+
+def _starting_basis(shape: Shape, size: int) -> Basis:
+    if shape.steps is not None:
+        return stepped_basis(shape.steps)
+    return smooth_basis(0 if shape.bounded else MAX_POWER, size)
 
 
 def _leading_directions(selection: Selection) -> dict[int, Array]:
@@ -107,14 +115,14 @@ def fit_expansion(runs: Runs, shapes: list[Shape], used: Array, normal: bool) ->
     """
     columns = np.flatnonzero(used.any(axis=0)).tolist()
     size = min(DEG * np.sqrt(runs.weights.sum()), _MAX_DEGREE, _MAX_FACTORS / max(len(columns), 1))
-    bases = {j: standard_basis(shapes[j], max(int(size), 2)) for j in columns}
+    bases = {j: _starting_basis(shapes[j], max(int(size), 2)) for j in columns}
     bases = {j: basis for j, basis in bases.items() if len(basis)}
     best = _select(runs, bases, normal, [], FIRST)
     if not best.is_good_enough:
-        tamed = _with_bounded_tails(best, runs, normal)
+        tamed = _with_tame_tails(best, runs, normal)
         if any(tamed[j] is not basis for j, basis in bases.items()):
             rival = _select(runs, tamed, normal, [], FIRST)
-            best = rival if rival.error < 1.2 * best.error else best
+            best = rival if rival.error < ACCEPT * best.error else best
     for _ in range(ROT):
         if best.is_good_enough:
             break
@@ -125,4 +133,4 @@ def fit_expansion(runs: Runs, shapes: list[Shape], used: Array, normal: bool) ->
     return _finished(best, runs, used, normal)
 
 
-DEG, FIRST, LATER, ROT, MARGIN, AGAIN = 1.3, 4, 6, 2, 0, 0.5
+DEG, FIRST, LATER, ROT, MARGIN, AGAIN, ACCEPT = 1.3, 4, 6, 2, 0.02, 0.5, 1.5
