@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from shapsens._typing import Array
+from shapsens.estimators._history import History
 from shapsens.methods._shares import Result
 from shapsens.methods._task import Task
 
@@ -34,15 +35,6 @@ def fitted_attributes(
             attributes[f"{name}_"] = shaped(estimate.value)
             attributes[f"{name}_stderr_"] = shaped(estimate.stderr)
             attributes[f"{name}_interval_"] = shaped(estimate.interval(level))
-    steps = result.history or [result]
-    headlines = [step.estimates[goal.headline] for step in steps]
-    history = {
-        "n_samples": [step.n_samples for step in steps],
-        "n_evaluations": [step.n_evaluations for step in steps],
-        "half_width": [step.half_width(goal, level) for step in steps],
-        "estimate": [shaped(headline.value) for headline in headlines],
-        "interval": [shaped(headline.interval(level)) for headline in headlines],
-    }
     return attributes | {
         "feature_importances_": _importances(result, task, players),
         "input_names_": list(task.law.players.names),
@@ -50,5 +42,5 @@ def fitted_attributes(
         "independent_inputs_": task.law.independent,
         "n_samples_": result.n_samples,
         "converged_": bool(result.converged),
-        "history_": {name: np.array(values) for name, values in history.items()},
+        "history_": History(result, goal, level, one_output=outputs is None),
     }

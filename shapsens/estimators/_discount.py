@@ -49,7 +49,7 @@ def discount(result: Result, surrogate: Surrogate, y: Array, task: Task) -> Resu
     estimates["unexplained"] = Estimate(unexplained, doubt, dof)
     in_units = scale.of_variance(np.array([squares.mean(axis=0), squares.std(axis=0) / n**0.5]))
     estimates["variance"] = Estimate(in_units[0], in_units[1], dof)
-    final = replace(result, estimates=estimates, constant=scale.constant, history=[])
+    final = replace(result, estimates=estimates, constant=scale.constant, history=[], earlier=list)
     final.history = [
         replace(
             final,
@@ -57,7 +57,7 @@ def discount(result: Result, surrogate: Surrogate, y: Array, task: Task) -> Resu
             n_evaluations=step.n_evaluations,
             estimates={name: discounted(estimate) for name, estimate in step.estimates.items()},
         )
-        for step in result.history
+        for step in result.earlier() + result.history
     ]
     final.converged &= final.half_width(task.goal, task.confidence_level) <= task.tol
     # What the discount adds to the intervals, no more runs can take away.

@@ -67,7 +67,7 @@ _ATTRIBUTES = """first_order_, total_order_ : ndarray of shape (n_players,)
         Whether the players are known to be independent.
     method_, model_ : object
         The method that ran, and the model that it ran (None for data alone or a design).
-    history_ : dict of ndarray
+    history_ : mapping of ndarray
         "n_samples", "n_evaluations", "half_width", "estimate" and "interval" at growing sizes.
 
     Notes

@@ -1,6 +1,7 @@
 """Carrying out a plan: probe the model, choose the sample size, and grow it until `tol` is met."""
 
 from bisect import bisect_right
+from functools import partial
 
 import numpy as np
 
@@ -80,8 +81,10 @@ class Growth:
     def __init__(self, task: Task, plan: Plan, probes: Probes):
         self.task, self.plan, self.probes = task, plan, probes
 
+    def _prefix(self, n: int, outputs: list[Array]) -> list[Array]:
+        return [part[:count] for part, count in zip(outputs, self.plan.counts(n), strict=True)]
+
     def _analyse(self, n: int, outputs: list[Array]) -> tuple[Result, Array]:
-        outputs = [part[:count] for part, count in zip(outputs, self.plan.counts(n), strict=True)]
         moments = self.plan.analyse(outputs, self.probes.repeats)
         result = to_result(moments, self.task.goal)
         result.n_samples = n
@@ -108,7 +111,7 @@ class Growth:
         history: list[Result] = []
         while (n := n // _HISTORY_RATIO) >= max(self.plan.least, 8):
             try:
-                result = self._analyse(n, outputs)[0]
+                result = self._analyse(n, self._prefix(n, outputs))[0]
             except TooFewRuns:
                 break
             if result.constant.all():
@@ -143,7 +146,10 @@ class Growth:
                 n = largest
                 continue
             result, rare = self._analyse(n, outputs)
-            history = history or self._earlier(n, outputs)
+            if not history:
+                # Copies, because a later warm start may write over the runs.
+                start = [part.copy() for part in self._prefix(n // _HISTORY_RATIO, outputs)]
+                earlier = partial(self._earlier, n, start)
             if not result.constant.all():
                 history.append(result.as_step(self.task.goal))
             precision = result.half_width(task.goal, task.confidence_level)
@@ -152,7 +158,8 @@ class Growth:
             unsure = (rare & ~result.constant).any() or (
                 result.constant.all() and plan.cost(n) < RUNS_BEFORE_CONSTANT
             )
-            result.history, result.stale = history, plan.is_stale(outputs)
+            result.history, result.earlier = history, earlier
+            result.stale = plan.is_stale(outputs)
             result.converged = precision <= task.tol and not unsure and not result.stale
             result.limited_by_rows &= not result.converged and not unsure
             if result.converged or result.limited_by_rows or result.stale or n >= largest:

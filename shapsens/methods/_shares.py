@@ -1,5 +1,6 @@
 """From resampled moments to shares of variance with their intervals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -71,6 +72,9 @@ class Result:
     """Blocks left out for a failed run."""
 
     history: list["Result"] = field(default_factory=list)
+    earlier: Callable[[], list["Result"]] = list
+    """The steps before those in `history`. They take further analyses, so they wait to be asked for."""
+
     cautions: list[str] = field(default_factory=list)
     """Warnings for the user."""
 
@@ -83,7 +87,7 @@ class Result:
     def as_step(self, goal: Goal) -> "Result":
         """What the history keeps."""
         estimates = {name: self.estimates[name] for name in goal.held_to_tol}
-        return replace(self, estimates=estimates, history=[])
+        return replace(self, estimates=estimates, history=[], earlier=list)
 
 
 _NAMES = {
