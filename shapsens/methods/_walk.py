@@ -68,7 +68,9 @@ class WalkPlan(Plan):
         p, n_outputs = task.goal.n_players, len(screening.totals)
         self.layout = _WalkedChains(p, n_outputs)
         self.walk = _WalkedStream("walk", self.layout, task.law, task.draws)
-        self.side = CorrectedPlan(task, [task.stream("chains", best_chains(task.law), "sobol")])
+        # Under dependence the correction of so many chains would take longer than the walk.
+        side = CorrectedPlan if task.law.independent else Plan
+        self.side = side(task, [task.stream("chains", best_chains(task.law), "sobol")])
         super().__init__(task, [self.walk, *self.side.streams])
         self.screening, self.probes = screening, probes
         self.step = _STEP * n_outputs

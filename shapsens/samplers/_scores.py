@@ -102,24 +102,27 @@ class Scores:
         elif len(masks) == 1:
             shift = (gap[:, 0] @ self._regressions(masks[0])).transpose(1, 0, 2)
         else:
-            shift = self._nested_shift(gap, masks)
+            # In parts that fit in the processor's cache.
+            n_parts = min(len(gap), 1 + gap.shape[2] * masks[:, 0].size // 2**16)
+            parts = np.array_split(gap, n_parts), np.array_split(masks, n_parts)
+            shift = np.concatenate(list(map(self._nested_shift, *parts)))
         return np.where(masks, fresh + shift, base)
 
     def _nested_shift(self, gap: Array, masks: Array) -> Array:
         """With the kept columns first, one Cholesky factor serves all of a block's masks."""
-        order = np.argsort(masks.sum(axis=1), axis=1, kind="stable")
-        factor = self._factors(self.correlation[order[:, :, None], order[:, None, :]])
+        order, d = np.argsort(masks.sum(axis=1), axis=1, kind="stable"), masks.shape[2]
+        factor = self._factors(self.correlation.take(d * order[:, :, None] + order[:, None]))
         if self.singular:
             # A dependent column has no innovation, so any pivot will do.
-            diagonal = np.arange(order.shape[1])
+            diagonal = np.arange(d)
             factor[:, diagonal, diagonal] += factor[:, diagonal, diagonal] == 0
         loadings = factor[np.arange(len(order))[:, None], np.argsort(order, axis=1)]
         gap = np.take_along_axis(gap, order[:, None], axis=2)
         innovations = np.empty(gap.shape)
-        for j in range(order.shape[1]):
+        for j in range(d):
             known = np.einsum("nmk,nk->nm", innovations[..., :j], factor[:, j, :j])
             innovations[..., j] = (gap[..., j] - known) / factor[:, j, j, None]
-        kept = np.arange(order.shape[1]) < (~masks).sum(axis=2, keepdims=True)
+        kept = np.arange(d) < (~masks).sum(axis=2, keepdims=True)
         return (innovations * kept) @ loadings.transpose(0, 2, 1)
 
     def _regressions(self, masks: Array) -> Array:
