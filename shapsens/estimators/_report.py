@@ -111,9 +111,12 @@ class Report:
             f"{fitted.n_evaluations_:,} {'surrogate' if fitted._surrogate_name else 'model'} runs"
         )
         failed = f", of which {fitted.n_failed_:,} failed" if fitted.n_failed_ else ""
-        notes.append(f"Method: {fitted.method_._label()}, with {runs}{failed}.")
+        source = f"with {runs}{failed}" if fitted.n_evaluations_ else "on the table alone"
+        notes.append(f"Method: {fitted.method_._label()}, {source}.")
         precision = f"Widest interval: ±{100 * fitted._precision:.2g}%"
-        if fitted.converged_:
+        if fitted.converged_ and fitted.method_._name == "linear" and fitted._precision < 1e-11:
+            notes.append("The shares are exact.")
+        elif fitted.converged_:
             notes.append(f"{precision}, within tol={fitted._tol:g}.")
         elif fitted._limited_by_rows:
             notes.append(f"{precision}. The table's rows limit it: more runs would not help.")

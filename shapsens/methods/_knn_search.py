@@ -9,7 +9,7 @@ from shapsens.methods._knn_space import RESOLUTION
 
 
 def tree_pays(n_points: int, n_axes: int) -> bool:
-    return n_axes <= max(np.log2(n_points) - 4, 4)
+    return n_axes <= max(np.log2(n_points) - 3.5, 4)
 
 
 class Search:
@@ -24,6 +24,8 @@ class Search:
         self.starts = np.cumsum(self.counts) - self.counts
         self.points = points[self.members[self.starts]]
         if tree_pays(*self.points.shape):
+            # Turning to the principal axes keeps the distances, and lets boxes hug correlated rows.
+            self.points = self.points @ np.linalg.eigh(self.points.T @ self.points)[1]
             self.index = KDTree(self.points, leaf_size=20)
         else:
             self.index = NearestNeighbors(algorithm="brute").fit(self.points)
