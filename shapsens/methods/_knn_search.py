@@ -1,7 +1,8 @@
 """Nearest rows, with ties broken at random for each query."""
 
 import numpy as np
-from sklearn.neighbors import KDTree, NearestNeighbors
+from scipy.spatial import KDTree
+from sklearn.neighbors import NearestNeighbors
 
 from shapsens._typing import Array
 from shapsens.methods._draws import PAGE_VALUES
@@ -26,14 +27,14 @@ class Search:
         if tree_pays(*self.points.shape):
             # Turning to the principal axes keeps the distances, and lets boxes hug correlated rows.
             self.points = self.points @ np.linalg.eigh(self.points.T @ self.points)[1]
-            self.index = KDTree(self.points, leaf_size=20)
+            self.index = KDTree(self.points)
         else:
             self.index = NearestNeighbors(algorithm="brute").fit(self.points)
 
     def _nearest_cells(self, rows: Array, count: int) -> tuple[Array, Array]:
         queries = self.points[self.cells[rows]]
         if isinstance(self.index, KDTree):
-            return self.index.query(queries, count)
+            return self.index.query(queries, range(1, count + 1))
         # Brute force expands the squares, and so rounds too much to show ties.
         found = self.index.kneighbors(queries, count, return_distance=False)
         distances = np.linalg.norm(self.points[found] - queries[:, None], axis=2)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.special import ndtr
 
 from shapsens._optional import require_pandas
 from shapsens._typing import Array
@@ -194,7 +195,7 @@ class _Distribution:
         return np.asarray(inverse(u), dtype=float)
 
     def _steps(self) -> tuple[float, ...] | None:
-        common = np.unique(self._inverse(np.linspace(0, 1, 1002)[1:-1]))
+        common = np.unique(self._inverse(ndtr(np.linspace(-4.5, 4.5, 451))))
         return tuple(self.law.cdf(common[:-1])) if len(common) <= MAX_LEVELS else None
 
     def quantile(self, u: Array) -> Array:

@@ -68,11 +68,22 @@ class Basis:
         return replace(self, matrix=rotation.T @ self.matrix)
 
 
-@lru_cache(maxsize=256)
-def stepped_basis(steps: tuple[float, ...]) -> Basis:
-    """Every function of an input with few values, the smoothest first."""
-    root = np.sqrt(np.diff([0, *steps, 1]).clip(1e-300))
-    powers = legendre.legvander(np.linspace(-1, 1, len(root)), len(root) - 1)
+def stepped_basis(steps: tuple[float, ...], rarest: float) -> Basis:
+    """The functions of an input with few values, the smoothest first.
+
+    Neighbouring values are lumped until each lump has a chance of `rarest`, and only the linear
+    function tells them apart: a free value that no run has shown would be fitted wildly.
+    """
+    chances = np.diff([0, *steps, 1]).clip(1e-300)
+    lumps, gathered = np.zeros(len(chances)), 0.0
+    for value, edge in enumerate(steps):
+        if min(edge - gathered, 1 - edge) >= rarest:
+            lumps[value + 1 :] += 1
+            gathered = edge
+    n_lumps = max(int(lumps[-1]), 1)
+    powers = legendre.legvander(2 * lumps / n_lumps - 1, n_lumps)
+    powers[:, 1] = np.arange(len(chances))
+    root = np.sqrt(chances)
     return Basis(np.linalg.qr(powers * root[:, None])[0].T[1:] / root, steps=steps)
 
 

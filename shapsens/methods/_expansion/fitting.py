@@ -53,9 +53,9 @@ def _with_tame_tails(selection: Selection, runs: Runs, normal: bool) -> dict[int
     return bases
 
 
-def _starting_basis(shape: Shape, size: int) -> Basis:
+def _starting_basis(shape: Shape, size: int, n_runs: float) -> Basis:
     if shape.steps is not None:
-        return stepped_basis(shape.steps)
+        return stepped_basis(shape.steps, RARE / n_runs)
     return smooth_basis(0 if shape.bounded else MAX_POWER, size)
 
 
@@ -115,7 +115,7 @@ def fit_expansion(runs: Runs, shapes: list[Shape], used: Array, normal: bool) ->
     """
     columns = np.flatnonzero(used.any(axis=0)).tolist()
     size = min(DEG * np.sqrt(runs.weights.sum()), _MAX_DEGREE, _MAX_FACTORS / max(len(columns), 1))
-    bases = {j: _starting_basis(shapes[j], max(int(size), 2)) for j in columns}
+    bases = {j: _starting_basis(shapes[j], max(int(size), 2), runs.weights.sum()) for j in columns}
     bases = {j: basis for j, basis in bases.items() if len(basis)}
     best = _select(runs, bases, normal, [], FIRST)
     if not best.is_good_enough:
@@ -134,3 +134,4 @@ def fit_expansion(runs: Runs, shapes: list[Shape], used: Array, normal: bool) ->
 
 
 DEG, FIRST, LATER, ROT, MARGIN, AGAIN, ACCEPT = 1.3, 4, 6, 2, 0.02, 0.5, 1.5
+RARE = 12
