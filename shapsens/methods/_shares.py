@@ -160,7 +160,8 @@ def to_result(moments: Moments, goal: Goal) -> Result:
             luck = _spread(values)
             variances[name] = np.maximum(luck - moments.overlap * drawn[name], luck / 2)
         widest = [
-            max(v[name].max(initial=0) for name in goal.held_to_tol) for v in (drawn, variances)
+            max(v[name][~scale.constant].max(initial=0) for name in goal.held_to_tol)
+            for v in (drawn, variances)
         ]
         limited_by_rows = widest[0] * abs(moments.overlap) <= widest[1] / 4
     estimates = {}
