@@ -14,7 +14,7 @@ from shapsens.methods._method import Method
 from shapsens.methods._observed import Scale
 from shapsens.methods._plain_rows import conclude, rare_event_cautions, whole_rows
 from shapsens.methods._row_luck import N_ROW_GROUPS
-from shapsens.methods._shares import Moments, Result
+from shapsens.methods._shares import Moments, Result, parts_of_noise
 from shapsens.methods._tally import Statistics
 from shapsens.methods._task import Rounds, Task
 from shapsens.samplers._empirical import TableLaw
@@ -58,7 +58,7 @@ def _statistics(task: Task, fits: Iterable[tuple[LinearGame, Array]], count: int
     for game, noise in fits:
         indices = game.indices(task.goal, with_table=count * len(noise) << p <= _TABLE_VALUES)
         # `Moments` expects the noise in these, and takes it out again.
-        parts = {"shapley": 1 / p, "first": p == 1, "total": 1, "table": 1, "subset_total": 1}
+        parts = parts_of_noise(task.goal)
         for name in parts.keys() & indices.keys():
             indices[name] = indices[name] + parts[name] * noise[:, None]
         variance = np.where(game.variance > game.rounding, game.variance, 0)

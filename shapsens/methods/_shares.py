@@ -112,7 +112,22 @@ def proportional_effects(table: Array, noise: Array) -> Array:
 
 def variance_of(statistics: Statistics) -> Array:
     """Chains measure no variance of their own: it is the sum of their Shapley effects."""
-    return statistics["variance"] if "variance" in statistics else statistics["shapley"].sum(axis=-1)
+    return (
+        statistics["variance"] if "variance" in statistics else statistics["shapley"].sum(axis=-1)
+    )
+
+
+def parts_of_noise(goal: Goal) -> dict[str, float]:
+    """How much of the noise each statistic includes."""
+    # Chains and tables give a lone player's total index as its first-order one; pairs do not.
+    first = goal.n_players == 1 and goal.kind != "sobol"
+    return {
+        "shapley": 1 / goal.n_players,
+        "first": first,
+        "total": 1,
+        "table": 1,
+        "subset_total": 1,
+    }
 
 
 def _shares(statistics: Statistics, goal: Goal) -> Statistics:
@@ -126,8 +141,7 @@ def _shares(statistics: Statistics, goal: Goal) -> Statistics:
         # The effects may come from other runs than the variance, so make them sum to it.
         total = values["pme"].sum(axis=-1)
         values["pme"] = values["pme"] * ((variance - noise) / np.where(total, total, 1))[..., None]
-    with_noise = {"shapley": 1 / goal.n_players, "total": 1, "table": 1, "subset_total": 1}
-    with_noise["first"] = goal.n_players == 1
+    with_noise = parts_of_noise(goal)
     for name in with_noise.keys() & values.keys():
         values[name] = values[name] - with_noise[name] * noise[..., None]
     if "table" in values:
