@@ -24,7 +24,7 @@ def check_parameters(estimator: Any) -> None:
         check_count("max_evaluations", estimator.max_evaluations, 1)
     if estimator.max_features is not None:
         check_count("max_features", estimator.max_features, 0)
-    if not isinstance(estimator.tol, Real) or not 0 <= estimator.tol < 1:
+    if not isinstance(estimator.tol, Real) or not 0 <= float(estimator.tol) < 1:
         raise ValueError(
             f"tol is a share of the variance, at least 0 and below 1, such as 0.01; got "
             f"{estimator.tol!r}."

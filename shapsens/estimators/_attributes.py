@@ -1,13 +1,45 @@
 """A result as an estimator's fitted attributes."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from shapsens._typing import Array
+from shapsens.estimators._driver import Finished
 from shapsens.estimators._history import History
+from shapsens.methods._goal import Goal
 from shapsens.methods._shares import Result
 from shapsens.methods._task import Task
+
+
+@dataclass(frozen=True)
+class FitFacts:
+    """What scoring, selecting and the summary need to know of a fit, beyond its public attributes.
+
+    `players` gives each column's player, and `precision` is the widest half-width.
+    """
+
+    goal: Goal
+    players: Array
+    confidence_level: float
+    tol: float
+    precision: float
+    limited_by_rows: bool
+    surrogate_name: str | None
+
+    @classmethod
+    def of(cls, finished: Finished, players: Array) -> Self:
+        task = finished.task
+        return cls(
+            task.goal,
+            players,
+            task.confidence_level,
+            task.tol,
+            finished.precision,
+            finished.result.limited_by_rows,
+            finished.surrogate_name,
+        )
 
 
 def _importances(result: Result, task: Task, players: Array) -> Array:
@@ -18,9 +50,8 @@ def _importances(result: Result, task: Task, players: Array) -> Array:
     return (by_player / np.bincount(players))[players]
 
 
-def fitted_attributes(
-    result: Result, task: Task, outputs: list[str] | None, players: Array
-) -> dict[str, Any]:
+def fitted_attributes(finished: Finished, players: Array) -> dict[str, Any]:
+    result, task, outputs = finished.result, finished.task, finished.output_names
     goal, level = task.goal, task.confidence_level
 
     def shaped(values: Array) -> Any:
@@ -41,6 +72,10 @@ def fitted_attributes(
         "output_names_": outputs,
         "independent_inputs_": task.law.independent,
         "n_samples_": result.n_samples,
+        "n_evaluations_": finished.n_runs,
+        "n_failed_": finished.n_failed,
+        "method_": finished.method,
+        "model_": finished.model,
         "converged_": bool(result.converged),
         "history_": History(result, goal, level, one_output=outputs is None),
     }

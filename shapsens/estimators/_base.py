@@ -1,10 +1,8 @@
 """The estimator that the three public ones specialise."""
 
-import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -16,74 +14,27 @@ from shapsens.estimators._arguments import (
     resolve_method,
     resolve_seed,
 )
-from shapsens.estimators._attributes import fitted_attributes
+from shapsens.estimators._attributes import FitFacts, fitted_attributes
 from shapsens.estimators._design import Design
-from shapsens.estimators._discount import discount
-from shapsens.estimators._driver import announce, drive
+from shapsens.estimators._driver import Finished, announce, run_design, run_route
+from shapsens.estimators._parameters import Parameters
 from shapsens.estimators._presentation import Presentation
-from shapsens.estimators._recipe import Recipe
-from shapsens.estimators._routes import (
-    Route,
-    choose_route,
-    columns_of_law,
-    needs_fitting,
-    uses_table,
-)
+from shapsens.estimators._routes import choose_route, columns_of_law, needs_fitting, uses_table
 from shapsens.estimators._selection import columns_to_keep
-from shapsens.estimators._targets import output_names
-from shapsens.evaluation import Runner, RunStore, remembered_seed
+from shapsens.evaluation import RunStore, remembered_seed
 from shapsens.methods._draws import Draws
 from shapsens.methods._goal import Goal
-from shapsens.methods._method import Method
-from shapsens.methods._shares import Result
 from shapsens.methods._task import Task
 from shapsens.samplers._law import Law
 from shapsens.samplers._resolve import law_of
 
 
-class SensitivityEstimator(Presentation, SelectorMixin, BaseEstimator):
-    _title: ClassVar[str]
+class SensitivityEstimator(Presentation, SelectorMixin, Parameters):
+    """A subclass gives a title and says, in `_goal`, what it wants to know."""
 
-    def __init__(
-        self,
-        model: Any = None,
-        sampler: Any = None,
-        *,
-        method: Any = "auto",
-        groups: dict[Any, Any] | None = None,
-        n_samples: int | str = "auto",
-        tol: float = 0.01,
-        max_evaluations: int | None = None,
-        confidence_level: float = 0.95,
-        threshold: float | str | None = "0.1*mean",
-        max_features: int | None = None,
-        response_method: str = "auto",
-        on_failure: str = "raise",
-        batch_size: int | str = "auto",
-        n_jobs: int | None = None,
-        warm_start: bool = False,
-        memory: Any = None,
-        random_state: Any = None,
-        verbose: bool | str = "auto",
-    ):
-        self.model = model
-        self.sampler = sampler
-        self.method = method
-        self.groups = groups
-        self.n_samples = n_samples
-        self.tol = tol
-        self.max_evaluations = max_evaluations
-        self.confidence_level = confidence_level
-        self.threshold = threshold
-        self.max_features = max_features
-        self.response_method = response_method
-        self.on_failure = on_failure
-        self.batch_size = batch_size
-        self.n_jobs = n_jobs
-        self.warm_start = warm_start
-        self.memory = memory
-        self.random_state = random_state
-        self.verbose = verbose
+    _title: ClassVar[str]
+    feature_importances_: Array
+    independent_inputs_: bool
 
     def _goal(self, law: Law) -> Goal:
         raise NotImplementedError
@@ -106,15 +57,9 @@ class SensitivityEstimator(Presentation, SelectorMixin, BaseEstimator):
         self._start()
         method, seed = resolve_method(self.method), self._seed()
         route = choose_route(self, X, y, method, seed)
-        self._remember_columns(route.law, X)
+        players = self._match_columns(route.law, X)
         task = self._task(route.law, seed)
-        result, names, runner = self._run(route, method, task)
-        if route.surrogate is not None and route.outputs is not None:
-            result = discount(result, route.surrogate, route.outputs.values, task)
-        counts = (runner.n_evaluations, runner.n_failed) if runner else (0, 0)
-        self._finish(result, task, method, names, *counts)
-        self.model_ = route.model
-        self._surrogate_name = route.surrogate and route.surrogate.name
+        self._finish(run_route(route, method, task, self, self._store), players)
         return self
 
     def design(self) -> Design:
@@ -161,18 +106,10 @@ class SensitivityEstimator(Presentation, SelectorMixin, BaseEstimator):
         self._start()
         if not isinstance(design, Design):
             raise TypeError(f"design must be a Design, as from Design.load(path); got {design!r}.")
-        recipe: Recipe = design._recipe
-        task = recipe.task(self.tol, self.confidence_level)
-        recipe.require(self._goal(task.law))
-        outputs = design._match(y, ids, self.on_failure)
-        method = recipe.method()
-        result = drive(
-            method._estimate(task), lambda requests: recipe.split(requests, outputs.values)
-        )
-        self._remember_columns(task.law, None)
-        n_failed = int(np.isnan(outputs.values[:, 0]).sum())
-        self._finish(result, task, method, outputs.names, len(design), n_failed)
-        self.model_ = self._surrogate_name = None
+        task = design._recipe.task(self.tol, self.confidence_level)
+        design._recipe.require(self._goal(task.law))
+        finished = run_design(design._recipe, task, design._match(y, ids, self.on_failure))
+        self._finish(finished, self._match_columns(task.law, None))
         return self
 
     def _start(self) -> None:
@@ -194,40 +131,11 @@ class SensitivityEstimator(Presentation, SelectorMixin, BaseEstimator):
     def _task(self, law: Law, seed: int) -> Task:
         n_samples = None if self.n_samples == "auto" else int(self.n_samples)
         budget = self.max_evaluations or (None if n_samples else DEFAULT_MAX_EVALUATIONS)
-        return Task(
-            self._goal(law), law, Draws(seed), n_samples, self.tol, budget, self.confidence_level
-        )
+        goal, level = self._goal(law), self.confidence_level
+        return Task(goal, law, Draws(seed), n_samples, self.tol, budget, level, n_jobs=self.n_jobs)
 
-    def _run(
-        self, route: Route, method: Method, task: Task
-    ) -> tuple[Result, list[str] | None, Runner | None]:
-        """The method's result, the outputs' names, and the runner with its counts."""
-        task.n_jobs = self.n_jobs
-        if route.predictor is None:
-            assert route.outputs is not None
-            task.y = route.outputs.values
-            return drive(method._estimate(task), lambda requests: []), route.outputs.names, None
-        with Runner(
-            route.predictor,
-            route.present or route.law.present,
-            store=self._store,
-            salt=route.law.salt,
-            limit=task.budget,
-            batch_size=self.batch_size,
-            n_jobs=self.n_jobs,
-            on_failure=self.on_failure,
-            memory=self.memory,
-            verbose=self.verbose,
-            tol=self.tol if task.n_samples is None else None,
-        ) as runner:
-            task.report = runner.report
-            result = drive(method._estimate(task), runner.run)
-        if route.outputs is not None:
-            return result, route.outputs.names, runner
-        names = output_names(len(result.constant), runner.output_names)
-        return result, names if runner.output_ndim == 2 else None, runner
-
-    def _remember_columns(self, law: Law, X: Any) -> None:
+    def _match_columns(self, law: Law, X: Any) -> Array:
+        """Note the columns that `transform` will get, and return the player of each."""
         if X is None:
             self.n_features_in_ = len(law.names)
             if law.named:
@@ -235,23 +143,13 @@ class SensitivityEstimator(Presentation, SelectorMixin, BaseEstimator):
         else:
             validate_data(self, X, skip_check_array=True)
         count, names = getattr(self, "n_features_in_", 1), getattr(self, "feature_names_in_", None)
-        self._players = law.players.of_column[columns_of_law(law, count, names)]
+        return law.players.of_column[columns_of_law(law, count, names)]
 
-    def _finish(
-        self,
-        result: Result,
-        task: Task,
-        method: Method,
-        outputs: list[str] | None,
-        n_runs: int,
-        n_failed: int,
-    ) -> None:
-        announce(result, task, outputs, n_runs, n_failed)
-        vars(self).update(fitted_attributes(result, task, outputs, self._players))
-        self.method_, self.n_evaluations_, self.n_failed_ = method, n_runs, n_failed
-        self._precision = result.half_width(task.goal, task.confidence_level)
-        self._limited_by_rows = result.limited_by_rows and not self.converged_
-        self._goal_met, self._level, self._tol = task.goal, task.confidence_level, task.tol
+    def _finish(self, finished: Finished, players: Array) -> None:
+        announce(finished)
+        for name, value in fitted_attributes(finished, players).items():
+            setattr(self, name, value)
+        self._facts = FitFacts.of(finished, players)
 
     def score(self, X: Any = None, y: Any = None) -> float:
         """Minus the widest half-width among the intervals that `tol` speaks of.
@@ -266,30 +164,13 @@ class SensitivityEstimator(Presentation, SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         if X is not None:
             validate_data(self, X, skip_check_array=True, reset=False)
-        return -self._precision
+        return -self._facts.precision
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
         return columns_to_keep(
-            self.feature_importances_, self._players, self.threshold, self.max_features
+            self.feature_importances_, self._facts.players, self.threshold, self.max_features
         )
-
-    def set_params(self, **params: Any) -> Self:
-        """Set parameters, nested ones too. A fitted model is copied before it is changed."""
-        if any(name.startswith("model__") for name in params):
-            model = params.get("model", self.model)
-            params["model"] = model if needs_fitting(model) else copy.deepcopy(model)
-        return super().set_params(**params)
-
-    def __sklearn_clone__(self) -> Self:
-        """As `clone`, but a fitted model or a function is shared rather than reset."""
-        if needs_fitting(self.model):
-            return super().__sklearn_clone__()
-        without_model = copy.copy(self)
-        without_model.model = None
-        twin = BaseEstimator.__sklearn_clone__(without_model)
-        twin.model = self.model
-        return twin
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "method_")

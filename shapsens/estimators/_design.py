@@ -25,6 +25,19 @@ def _listed(ids: Array) -> str:
     return f"{len(ids):,} in all: {', '.join(map(str, ids[:5]))}{', ...' if len(ids) > 5 else ''}"
 
 
+def _integers(ids: Any) -> Array:
+    try:
+        numbers = np.asarray(ids).astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"ids must be the integers in design.ids: {error}.") from error
+    whole = (np.abs(numbers) < 2**63) & (numbers == np.floor(numbers))
+    if not whole.all():
+        raise ValueError(
+            f"ids must be the integers in design.ids, but some are not ({_listed(numbers[~whole])})."
+        )
+    return numbers.astype(np.int64)
+
+
 class Design:
     """The rows on which to run a simulator, and all that their analysis needs.
 
@@ -132,23 +145,31 @@ class Design:
         return cls._from_parts(*read_design(path))
 
     def _take_ids(self, y: Any) -> tuple[Any, Any]:
-        """Split a frame of results into outputs and ids, if it holds them."""
+        """Split a frame of results into outputs and ids, if it holds them.
+
+        Columns that repeat the design's inputs are not outputs.
+        """
         columns = list(getattr(y, "columns", []))
+        index: Any = getattr(y, "index", None)
+        ids = None
         if self._id_column in columns:
-            others = [
-                name for name in columns if name != self._id_column and name not in self.names
-            ]
-            return y[others[0] if len(others) == 1 else others], y[self._id_column]
-        index = getattr(y, "index", None)
-        if hasattr(index, "isin") and (index.name == self._id_column or index.isin(self.ids).any()):
-            return y, index
-        return y, None
+            ids = y[self._id_column]
+        elif hasattr(index, "isin") and (
+            index.name == self._id_column or index.isin(self.ids).any()
+        ):
+            ids = index
+        outputs = [name for name in columns if name not in (self._id_column, *self.names)]
+        if len(outputs) == len(columns):
+            return y, ids
+        if not outputs:
+            raise ValueError(
+                f"y has only the design's own columns, {columns}. Add the outputs, under other "
+                "names."
+            )
+        return y[outputs[0] if len(outputs) == 1 else outputs], ids
 
     def _positions(self, ids: Any, n_outputs: int) -> Array:
-        try:
-            given = np.asarray(ids).astype(np.int64)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"ids must be the integers in design.ids: {error}.") from error
+        given = _integers(ids)
         if given.shape != (n_outputs,):
             raise ValueError(f"y has {n_outputs:,} rows, but ids has shape {given.shape}.")
         positions = given - self.ids[0]
@@ -165,8 +186,8 @@ class Design:
 
     def _match(self, y: Any, ids: Any, on_failure: str) -> Outputs:
         """The outputs in the design's order, with NaN for failed runs."""
-        if ids is None:
-            y, ids = self._take_ids(y)
+        y, own_ids = self._take_ids(y)
+        ids = own_ids if ids is None else ids
         given = numeric_outputs(y)
         if ids is None and len(given.values) != len(self):
             raise ValueError(
@@ -174,9 +195,8 @@ class Design:
                 "ids, so that results can be matched to runs."
             )
         values = np.full((len(self), given.values.shape[1]), np.nan)
-        values[slice(None) if ids is None else self._positions(ids, len(given.values))] = (
-            given.values
-        )
+        positions = slice(None) if ids is None else self._positions(ids, len(given.values))
+        values[positions] = given.values
         failed = ~np.isfinite(values).all(axis=1)
         if failed.any() and on_failure == "raise":
             raise ModelRunError(

@@ -15,6 +15,7 @@ from shapsens._typing import Array
 from shapsens.estimators._recipe import Recipe
 
 FORMAT = 1
+_RECORD = "record/"
 
 
 def _plain(value: Any) -> Any:
@@ -22,7 +23,8 @@ def _plain(value: Any) -> Any:
 
 
 def write_design(path: str | os.PathLike[str], X: Any, ids: Array, recipe: Recipe) -> None:
-    arrays = {"ids": ids} | {f"record/{name}": part for name, part in recipe.record.items()}
+    arrays: dict[str, Any] = {f"{_RECORD}{name}": part for name, part in recipe.record.items()}
+    arrays["ids"] = ids
     labels: list[list[Any] | None] | None = None
     if isinstance(X, np.ndarray):
         arrays["X"] = X
@@ -56,7 +58,11 @@ def read_design(path: str | os.PathLike[str]) -> tuple[Any, Array, Recipe]:
             f"{os.fspath(path)!r} is a design of format version {version}; this release reads "
             f"version {FORMAT}. Upgrade shapsens."
         )
-    record = {name[7:]: part for name, part in arrays.items() if name.startswith("record/")}
+    record = {
+        name.removeprefix(_RECORD): part
+        for name, part in arrays.items()
+        if name.startswith(_RECORD)
+    }
     recipe, X = Recipe(header["settings"], record), arrays.get("X")
     if X is None:
         columns = [

@@ -1,6 +1,7 @@
 """From shares of a surrogate's variance to shares of the data's."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -14,51 +15,62 @@ from shapsens.methods._task import Task
 _POOR = 0.6
 
 
-def _unexplained(surrogate: Surrogate, y: Array, scale: Scale) -> tuple[Array, Array]:
-    """Held-out error over variance, with the standard error of that ratio."""
-    seen = scale(y[surrogate.scored])
-    errors, squares = (seen - scale(surrogate.held_out)) ** 2, (seen - seen.mean(axis=0)) ** 2
-    variance = squares.mean(axis=0).clip(1e-300)
-    share = errors.mean(axis=0) / variance
-    return share.clip(0, 1), (errors - share * squares).std(axis=0) / variance / np.sqrt(len(seen))
+@dataclass(frozen=True)
+class _Unexplained:
+    """The share of each output's variance that the surrogate misses, on a table of `n_rows`."""
+
+    share: Array
+    stderr: Array
+    n_rows: int
+
+    @classmethod
+    def of(cls, surrogate: Surrogate, y: Array, scale: Scale, flat: Array) -> Self:
+        """Held-out error over variance. `flat` marks outputs whose surrogate is constant."""
+        seen = scale(y[surrogate.scored])
+        errors = (seen - scale(surrogate.held_out)) ** 2
+        squares = (seen - seen.mean(axis=0)) ** 2
+        variance = squares.mean(axis=0).clip(1e-300)
+        ratio = errors.mean(axis=0) / variance
+        stderr = (errors - ratio * squares).std(axis=0) / variance / np.sqrt(len(seen))
+        share = np.where(flat, 1.0, ratio.clip(0, 1))
+        share[scale.constant] = stderr[scale.constant] = np.nan
+        return cls(share, stderr, len(y))
+
+    def _discount(self, estimate: Estimate) -> Estimate:
+        by_output = (-1,) + (1,) * (estimate.value.ndim - 1)
+        lost = self.share.reshape(by_output)
+        kept, share = 1 - lost, np.nan_to_num(estimate.value)
+        from_runs = (np.nan_to_num(estimate.stderr) * kept) ** 2
+        from_scoring = (share * self.stderr.reshape(by_output)) ** 2
+        # Noise in y moves a fitted effect as it moves a regression's R².
+        from_fitting = 4 * np.abs(share) * kept * lost / self.n_rows + 2 * (lost / self.n_rows) ** 2
+        stderr = np.sqrt(from_runs + from_scoring + from_fitting)
+        missed = lost * np.clip((lost - _POOR) / (1 - _POOR), 0, 1)
+        below, above = estimate.below * kept, estimate.above * kept + missed
+        return Estimate(share * kept, stderr, estimate.dof, below, above)
+
+    def discount(self, result: Result, constant: Array) -> Result:
+        """The result without its history, in shares of the data's variance."""
+        estimates = {name: self._discount(estimate) for name, estimate in result.estimates.items()}
+        return replace(result, estimates=estimates, constant=constant, history=[], earlier=list)
+
+
+def _variance(y: Array, scale: Scale, dof: float) -> Estimate:
+    scaled = scale(y)
+    squares = (scaled - scaled.mean(axis=0)) ** 2
+    value, stderr = squares.mean(axis=0), squares.std(axis=0) / len(y) ** 0.5
+    return Estimate(scale.of_variance(value), scale.of_variance(stderr), dof)
 
 
 def discount(result: Result, surrogate: Surrogate, y: Array, task: Task) -> Result:
     """Scale the shares by what the surrogate predicts out of sample, and widen their intervals."""
-    scale, n = Scale.of([y]), len(y)
-    unexplained, doubt = _unexplained(surrogate, y, scale)
-    unexplained[result.constant] = 1
-    unexplained[scale.constant] = doubt[scale.constant] = np.nan
-
-    def discounted(estimate: Estimate) -> Estimate:
-        shape = (-1,) + (1,) * (estimate.value.ndim - 1)
-        lost, kept = unexplained.reshape(shape), 1 - unexplained.reshape(shape)
-        share = np.nan_to_num(estimate.value)
-        # Noise in y moves a fitted effect as it moves a regression's R².
-        fitting = 4 * np.abs(share) * kept * lost / n + 2 * (lost / n) ** 2
-        variance = (np.nan_to_num(estimate.stderr) * kept) ** 2 + (
-            share * doubt.reshape(shape)
-        ) ** 2
-        missed = lost * np.clip((lost - _POOR) / (1 - _POOR), 0, 1)
-        stderr = np.sqrt(variance + fitting)
-        below, above = estimate.below * kept, estimate.above * kept + missed
-        return Estimate(share * kept, stderr, estimate.dof, below, above)
-
-    estimates = {name: discounted(estimate) for name, estimate in result.estimates.items()}
-    dof, squares = estimates["variance"].dof, (scale(y) - scale(y).mean(axis=0)) ** 2
-    estimates["unexplained"] = Estimate(unexplained, doubt, dof)
-    in_units = scale.of_variance(np.array([squares.mean(axis=0), squares.std(axis=0) / n**0.5]))
-    estimates["variance"] = Estimate(in_units[0], in_units[1], dof)
-    final = replace(result, estimates=estimates, constant=scale.constant, history=[], earlier=list)
-    final.history = [
-        replace(
-            final,
-            n_samples=step.n_samples,
-            n_evaluations=step.n_evaluations,
-            estimates={name: discounted(estimate) for name, estimate in step.estimates.items()},
-        )
-        for step in result.earlier() + result.history
-    ]
+    scale, dof = Scale.of([y]), result.estimates["variance"].dof
+    unexplained = _Unexplained.of(surrogate, y, scale, flat=result.constant)
+    final = unexplained.discount(result, scale.constant)
+    final.estimates["unexplained"] = Estimate(unexplained.share, unexplained.stderr, dof)
+    final.estimates["variance"] = _variance(y, scale, dof)
+    steps = result.earlier() + result.history
+    final.history = [unexplained.discount(step, scale.constant) for step in steps]
     final.converged &= final.half_width(task.goal, task.confidence_level) <= task.tol
     # What the discount adds to the intervals, no more runs can take away.
     final.limited_by_rows |= result.converged or bool(result.constant.all())

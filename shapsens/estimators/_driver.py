@@ -2,17 +2,43 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from shapsens._typing import Array
-from shapsens.estimators._routes import CONSTANT_OUTPUT
-from shapsens.evaluation import Request
+from shapsens.estimators._discount import discount
+from shapsens.estimators._parameters import Parameters
+from shapsens.estimators._recipe import Recipe
+from shapsens.estimators._routes import CONSTANT_OUTPUT, Route
+from shapsens.estimators._targets import Outputs, output_names
+from shapsens.evaluation import Request, Runner, RunStore
+from shapsens.methods._method import Method
 from shapsens.methods._shares import Result
 from shapsens.methods._task import Rounds, Task
 
 
-def drive(rounds: Rounds[Result], run: Callable[[list[Request]], list[Array]]) -> Result:
+@dataclass
+class Finished:
+    """A method's result and how it came about. `output_names` is None for a 1-D output."""
+
+    method: Method
+    task: Task
+    result: Result
+    output_names: list[str] | None
+    n_runs: int = 0
+    n_failed: int = 0
+    model: Any = None
+    surrogate_name: str | None = None
+
+    @property
+    def precision(self) -> float:
+        return self.result.half_width(self.task.goal, self.task.confidence_level)
+
+
+def _drive(rounds: Rounds[Result], run: Callable[[list[Request]], list[Array]]) -> Result:
     try:
         requests = next(rounds)
         while True:
@@ -21,10 +47,52 @@ def drive(rounds: Rounds[Result], run: Callable[[list[Request]], list[Array]]) -
         return finished.value
 
 
-def announce(
-    result: Result, task: Task, outputs: list[str] | None, n_runs: int, n_failed: int
-) -> None:
+def run_route(
+    route: Route, method: Method, task: Task, options: Parameters, store: RunStore
+) -> Finished:
+    """Estimate with the route's model or surrogate or, if it has neither, from its outputs."""
+    if route.predictor is None:
+        assert route.outputs is not None
+        task.y = route.outputs.values
+        result = _drive(method._estimate(task), lambda requests: [])
+        return Finished(method, task, result, route.outputs.names)
+    with Runner(
+        route.predictor,
+        route.present or route.law.present,
+        store=store,
+        salt=route.law.salt,
+        limit=task.budget,
+        batch_size=options.batch_size,
+        n_jobs=options.n_jobs,
+        on_failure=options.on_failure,
+        memory=options.memory,
+        verbose=options.verbose,
+        tol=task.tol if task.n_samples is None else None,
+    ) as runner:
+        task.report = runner.report
+        result = _drive(method._estimate(task), runner.run)
+    counts = runner.n_evaluations, runner.n_failed
+    if route.surrogate is not None and route.outputs is not None:
+        result = discount(result, route.surrogate, route.outputs.values, task)
+        name = route.surrogate.name
+        return Finished(method, task, result, route.outputs.names, *counts, surrogate_name=name)
+    one_output = runner.output_ndim == 1
+    names = None if one_output else output_names(len(result.constant), runner.output_names)
+    return Finished(method, task, result, names, *counts, model=route.model)
+
+
+def run_design(recipe: Recipe, task: Task, outputs: Outputs) -> Finished:
+    """Estimate from the outputs of a design's runs, in its order and with NaN for failures."""
+    method = recipe.method()
+    result = _drive(method._estimate(task), lambda requests: recipe.split(requests, outputs.values))
+    failed = np.isnan(outputs.values[:, 0])
+    return Finished(method, task, result, outputs.names, len(failed), int(failed.sum()))
+
+
+def announce(finished: Finished) -> None:
     """Raise or warn about whatever the user must know before trusting the result."""
+    result, task, outputs = finished.result, finished.task, finished.output_names
+    n_runs, n_failed = finished.n_runs, finished.n_failed
     if result.constant.all():
         raise ValueError(
             f"{CONSTANT_OUTPUT} It did not vary over {n_runs:,} runs. If it marks a rare event, "
@@ -43,10 +111,9 @@ def announce(
         warnings.warn(caution, UserWarning, stacklevel=4)
     grew = task.n_samples is None and task.tol > 0 and not task.one_round
     if grew and not result.converged and not result.limited_by_rows:
-        width = result.half_width(task.goal, task.confidence_level)
         warnings.warn(
             f"Stopped short of tol={task.tol} after {n_runs:,} runs, with a half-width of "
-            f"{width:.3g}. Raise max_evaluations (now {task.budget:,}) or tol; with "
+            f"{finished.precision:.3g}. Raise max_evaluations (now {task.budget:,}) or tol; with "
             "warm_start=True the runs so far are reused.",
             ConvergenceWarning,
             stacklevel=4,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from shapsens._typing import Array
+from shapsens.estimators._attributes import FitFacts
 
 _MOST_OUTPUTS = 8
 _MOST_PAIRS = 10
@@ -31,15 +32,15 @@ def _one_line(name: str) -> str:
 
 class Report:
     def __init__(self, fitted: Any):
-        self.fitted, self.goal = fitted, fitted._goal_met
-        self.digits = 1 if fitted._precision > 0.002 else 2
+        self.fitted = fitted
+        self.facts: FitFacts = fitted._facts
+        self.digits = 1 if self.facts.precision > 0.002 else 2
         self.any_unsure = False
         outputs = fitted.output_names_
         shown = [None] if outputs is None else range(min(len(outputs), _MOST_OUTPUTS))
         self.tables = [table for output in shown for table in self._tables(output)]
-        self.title = (
-            f"{fitted._title}: shares of the variance, with {100 * fitted._level:g}% intervals"
-        )
+        level = 100 * self.facts.confidence_level
+        self.title = f"{fitted._title}: shares of the variance, with {level:g}% intervals"
 
     def _get(self, name: str, output: int | None) -> Array:
         values = getattr(self.fitted, name)
@@ -76,7 +77,7 @@ class Report:
         def estimate(name: str) -> tuple[Array, Array]:
             return self._get(f"{name}_", output), self._get(f"{name}_interval_", output)
 
-        names, goal = self.fitted.input_names_, self.goal
+        names, goal = self.fitted.input_names_, self.facts.goal
         title = "" if output is None else f"Output {_one_line(self.fitted.output_names_[output])}"
         if np.isnan(self._get("total_order_", output)).all():
             return [_Table(f"{title} is constant.", [], [], [])]
@@ -86,7 +87,7 @@ class Report:
             columns = {"share": estimate("effects")}
         tables = [self._table(title, ["input", *names], columns, len(names))]
         unexplained, ends = estimate("unexplained")
-        if unexplained != 0 or self.fitted._surrogate_name:
+        if unexplained != 0 or self.facts.surrogate_name:
             cells = ["(unexplained)", *self._cells(float(unexplained), ends)]
             tables[0].rows.append(cells + [""] * (len(tables[0].header) - 3))
             tables[0].bars.append(float(unexplained))
@@ -103,30 +104,28 @@ class Report:
         return tables
 
     def _notes(self) -> list[str]:
-        fitted = self.fitted
+        fitted, facts = self.fitted, self.facts
         notes = [f"{_UNSURE} cannot be told from zero."] if self.any_unsure else []
         if len(fitted.output_names_ or []) > _MOST_OUTPUTS:
             notes.append(f"The first {_MOST_OUTPUTS} outputs are shown; to_frame() has them all.")
-        runs = (
-            f"{fitted.n_evaluations_:,} {'surrogate' if fitted._surrogate_name else 'model'} runs"
-        )
+        runs = f"{fitted.n_evaluations_:,} {'surrogate' if facts.surrogate_name else 'model'} runs"
         failed = f", of which {fitted.n_failed_:,} failed" if fitted.n_failed_ else ""
         source = f"with {runs}{failed}" if fitted.n_evaluations_ else "on the table alone"
         notes.append(f"Method: {fitted.method_._label()}, {source}.")
-        precision = f"Widest interval: ±{100 * fitted._precision:.2g}%"
-        if fitted.converged_ and fitted.method_._name == "linear" and fitted._precision < 1e-11:
+        precision = f"Widest interval: ±{100 * facts.precision:.2g}%"
+        if fitted.converged_ and fitted.method_._name == "linear" and facts.precision < 1e-11:
             notes.append("The shares are exact.")
         elif fitted.converged_:
-            notes.append(f"{precision}, within tol={fitted._tol:g}.")
-        elif fitted._limited_by_rows:
+            notes.append(f"{precision}, within tol={facts.tol:g}.")
+        elif facts.limited_by_rows:
             notes.append(f"{precision}. The table's rows limit it: more runs would not help.")
         else:
             notes.append(
-                f"{precision}, short of tol={fitted._tol:g}." if fitted._tol else f"{precision}."
+                f"{precision}, short of tol={facts.tol:g}." if facts.tol else f"{precision}."
             )
-        if fitted._surrogate_name:
+        if facts.surrogate_name:
             notes.append(
-                f"The shares are those of a surrogate ({fitted._surrogate_name}). What it cannot "
+                f"The shares are those of a surrogate ({facts.surrogate_name}). What it cannot "
                 "predict is unexplained: noise, or effects of any input that it missed."
             )
         return notes
