@@ -107,7 +107,7 @@ class _Gaussian(Sampler):
 
     def _conditional(self, X: Any, given: Array, rng: np.random.Generator) -> Any:
         law = self._law()
-        rows = law.marginals.encode(X)
+        rows = law.marginals.encode(X, given)
         fresh = open_uniforms(rng, (len(rows), 1, len(given)))
         copies = law.copies(rows, law.to_scores(rows), fresh, ~given[None, None], rng)
         return law.present(copies[:, 0])

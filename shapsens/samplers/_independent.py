@@ -66,4 +66,5 @@ class Independent(Sampler):
 
     def _conditional(self, X: Any, given: Array, rng: np.random.Generator) -> Any:
         law = self._law()
-        return law.present(np.where(given, law.marginals.encode(X), law.sample(len(X), rng)))
+        rows = law.marginals.encode(X, given)
+        return law.present(np.where(given, rows, law.sample(len(rows), rng)))

@@ -155,9 +155,9 @@ class _Levels:
         return self.labels[self._positions(codes)]
 
     def encode(self, values: Array) -> Array:
-        if not self.is_label:
-            return values.astype(float)
-        return (values[:, None] == self.labels).argmax(axis=1).astype(float)
+        """NaN for a value that the input never takes."""
+        matches = values[:, None] == self.labels
+        return np.where(matches.any(axis=1), self.codes[matches.argmax(axis=1)], np.nan)
 
 
 class _Distribution:
@@ -216,7 +216,9 @@ class _Distribution:
         return values
 
     def encode(self, values: Array) -> Array:
-        return values.astype(float)
+        """NaN for a value that the input never takes."""
+        values = values.astype(float)
+        return np.where(self.law.pmf(values) > 0, values, np.nan) if self.discrete else values
 
 
 def _marginal(name: str, law: Any) -> _Levels | _Distribution:
@@ -273,9 +275,20 @@ class Marginals:
         columns = (law.decode(rows[:, j]) for j, law in enumerate(self.laws))
         return pd.DataFrame(dict(zip(self.names, columns, strict=True)))
 
-    def encode(self, X: Any) -> Array:
-        """The inverse of `present`."""
+    def encode(self, X: Any, given: Array) -> Array:
+        """The inverse of `present`, for the `given` columns. The others get their medians."""
         table = np.asarray(X)
+        labels = [str(label) for label in getattr(X, "columns", [])]
+        if sorted(labels) == sorted(self.names):
+            table = table[:, [labels.index(name) for name in self.names]]
         if table.ndim != 2 or table.shape[1] != len(self.laws):
             raise ValueError(f"X must have shape (n, {len(self.laws)}), got {table.shape}.")
-        return np.column_stack([law.encode(table[:, j]) for j, law in enumerate(self.laws)])
+        rows = self.quantiles(np.full(table.shape, 0.5))
+        for j in np.flatnonzero(given):
+            rows[:, j] = self.laws[j].encode(table[:, j])
+            if len(impossible := table[~np.isfinite(rows[:, j]), j]):
+                raise ValueError(
+                    f"Input {self.names[j]!r} never takes the value {impossible[0]}, so nothing "
+                    "can be drawn given it. Pass rows as `sample` returns them."
+                )
+        return rows
