@@ -1,5 +1,8 @@
 """The public names and signatures, which may grow but never change."""
 
+# One signature a line reads best, however long.
+# ruff: noqa: E501
+
 import inspect
 import math
 import pkgutil
@@ -74,6 +77,7 @@ ESTIMATOR_METHODS = {
     "get_feature_names_out": lambda input_features=None: ...,
 }
 
+# fmt: off
 # None marks a class that users receive but do not build.
 SIGNATURES = {
     "ShapleyEffects": estimator,
@@ -124,42 +128,23 @@ SIGNATURES = {
     "problems.sobol_g": lambda d=None, a=None: ...,
     "problems.unbalanced_linear": lambda rho=0.8, beta=2: ...,
     "problems.weighted_sum": lambda coefficients=(1, 2, 3): ...,
-    "plotting.ComparisonDisplay": lambda names, estimates, intervals=None, *, labels, unexplained=None, confidence_level=None, output_name=None: (
-        ...
-    ),
-    "plotting.ComparisonDisplay.from_estimators": lambda estimators, *, ax=None, output=None, max_inputs=None: (
-        ...
-    ),
+    "plotting.ComparisonDisplay": lambda names, estimates, intervals=None, *, labels, unexplained=None, confidence_level=None, output_name=None: ...,
+    "plotting.ComparisonDisplay.from_estimators": lambda estimators, *, ax=None, output=None, max_inputs=None: ...,
     "plotting.ComparisonDisplay.plot": lambda ax=None, *, max_inputs=None: ...,
-    "plotting.ConvergenceDisplay": lambda names, estimates, intervals=None, *, sizes, half_widths=None, tol=None, size_label="Model runs", label="Effect", confidence_level=None, output_name=None: (
-        ...
-    ),
-    "plotting.ConvergenceDisplay.from_estimator": lambda estimator, *, ax=None, output=None, kind="estimate", max_inputs=None: (
-        ...
-    ),
+    "plotting.ConvergenceDisplay": lambda names, estimates, intervals=None, *, sizes, half_widths=None, tol=None, size_label="Model runs", label="Effect", confidence_level=None, output_name=None: ...,
+    "plotting.ConvergenceDisplay.from_estimator": lambda estimator, *, ax=None, output=None, kind="estimate", max_inputs=None: ...,
     "plotting.ConvergenceDisplay.plot": lambda ax=None, *, kind="estimate", max_inputs=None: ...,
-    "plotting.EffectsDisplay": lambda names, estimates, intervals=None, *, first_order=None, total_order=None, first_order_intervals=None, unexplained=0, label="Effect", confidence_level=None, output_name=None: (
-        ...
-    ),
-    "plotting.EffectsDisplay.from_estimator": lambda estimator, *, ax=None, output=None, max_inputs=None: (
-        ...
-    ),
+    "plotting.EffectsDisplay": lambda names, estimates, intervals=None, *, first_order=None, total_order=None, first_order_intervals=None, unexplained=0, label="Effect", confidence_level=None, output_name=None: ...,
+    "plotting.EffectsDisplay.from_estimator": lambda estimator, *, ax=None, output=None, max_inputs=None: ...,
     "plotting.EffectsDisplay.plot": lambda ax=None, *, max_inputs=None: ...,
-    "plotting.InteractionDisplay": lambda names, estimates, intervals=None, *, confidence_level=None, output_name=None: (
-        ...
-    ),
-    "plotting.InteractionDisplay.from_estimator": lambda estimator, *, ax=None, output=None, max_inputs=None: (
-        ...
-    ),
+    "plotting.InteractionDisplay": lambda names, estimates, intervals=None, *, confidence_level=None, output_name=None: ...,
+    "plotting.InteractionDisplay.from_estimator": lambda estimator, *, ax=None, output=None, max_inputs=None: ...,
     "plotting.InteractionDisplay.plot": lambda ax=None, *, max_inputs=None: ...,
-    "plotting.OutputsDisplay": lambda names, estimates, intervals=None, *, outputs=None, unexplained=None, label="Effect", confidence_level=None: (
-        ...
-    ),
-    "plotting.OutputsDisplay.from_estimator": lambda estimator, *, ax=None, outputs=None, max_inputs=None: (
-        ...
-    ),
+    "plotting.OutputsDisplay": lambda names, estimates, intervals=None, *, outputs=None, unexplained=None, label="Effect", confidence_level=None: ...,
+    "plotting.OutputsDisplay.from_estimator": lambda estimator, *, ax=None, outputs=None, max_inputs=None: ...,
     "plotting.OutputsDisplay.plot": lambda ax=None, *, max_inputs=None: ...,
 }
+# fmt: on
 
 ESTIMATES = "first_order total_order variance unexplained"
 FITTED = (
