@@ -64,7 +64,8 @@ def correct_exactly(
     squares = np.zeros(observed[0].outputs.shape[2])
     for part, tally in zip(observed, tallies, strict=True):
         stream = part.stream
-        weight = min(1, BLOCK_WORTH / stream.size)
+        # A block holds two values of each input, so it weighs as much as two points.
+        weight = min(1, 2 / stream.size)
         for blocks, y in part:
             left, replicates = np.empty(y.shape), blocks.index % n_groups
             for replicate in np.unique(replicates):
@@ -156,6 +157,3 @@ def marginal_luck(
             }
         )
     return luck
-
-
-BLOCK_WORTH = 3

@@ -22,6 +22,7 @@ from shapsens.samplers._scores import Scores
 
 _TRAINING_ROWS = 4096
 _LEAST_TRAINING_ROWS = 24
+_BLOCK_ROW_WEIGHT = 0.3
 
 
 def _training_runs(observed: list[Observed], most: int) -> tuple[Runs, Array]:
@@ -44,7 +45,7 @@ def _training_runs(observed: list[Observed], most: int) -> tuple[Runs, Array]:
             else:
                 points = Scores(law.correlation).redraw(randomness, masks)
             # A block's rows share most of their coordinates, so each tells less than a new point.
-            weights = np.full(len(blocks) * n_rows, 1.0 if n_rows == 1 else CHAIN_WEIGHT)
+            weights = np.full(len(blocks) * n_rows, 1.0 if n_rows == 1 else _BLOCK_ROW_WEIGHT)
             outputs = y[..., chosen].transpose(0, 2, 1).reshape(len(weights), -1)
             pieces.append((points[:, chosen].reshape(len(weights), -1), outputs, weights))
             replicates.append(np.repeat(blocks.index % N_REPLICATES, n_rows))
@@ -67,7 +68,7 @@ def cross_fit(observed: list[Observed], inert: Array) -> list[Expansion]:
     most = 2 * max(_TRAINING_ROWS, 6 * int(used.any(axis=0).sum()))
     runs, replicates = _training_runs(observed, most)
     # Small samples cannot spare half of their runs, and are quick to fit many times.
-    n_folds = 8 if len(replicates) <= F8 else 4 if len(replicates) <= F4 else 2
+    n_folds = 8 if len(replicates) <= 400 else 4 if len(replicates) <= 1500 else 2
     training = [replicates % n_folds != fold for fold in range(n_folds)]
     if min(rows.sum() for rows in training) < _LEAST_TRAINING_ROWS or not used.any():
         return []
@@ -134,6 +135,3 @@ class CorrectedPlan(Plan):
             moments.rows, moments.overlap = self.finish(luck, seen, noise[:1]), -1
             moments.dof = len(moments.rows["noise"]) - 2
         return moments
-
-
-CHAIN_WEIGHT, F8, F4 = 0.3, 400, 1500

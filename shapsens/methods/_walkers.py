@@ -49,7 +49,7 @@ class Walkers:
         self.slope_noise += (noise.clip(0, 400).mean(axis=0) - self.slope_noise) / min(
             self.n_steps, 16
         )
-        size = np.minimum(_LONGEST_STEP, SAFETY / self.slope_noise.clip(1e-9))
+        size = np.minimum(_LONGEST_STEP, 1 / self.slope_noise.clip(1e-9))
         drift = size * (1 - slopes.mean(axis=0))
         drift = np.where(
             np.abs(drift) > 2,
@@ -61,6 +61,3 @@ class Walkers:
         before, self.kick = self.kick, self.rng.standard_normal(self.kick.shape)
         spread = np.sqrt((2 * size - size**2 * noise).clip(0))
         self.log_times = (self.log_times + drift + spread * (before + self.kick) / 2).clip(None, 80)
-
-
-SAFETY = 1.0

@@ -11,9 +11,13 @@ from shapsens.samplers._law import Shape
 _MAX_FACTORS = 1200
 _MAX_DEGREE = 40
 _MAIN_EFFECT_WEIGHT = 30
+_FIRST_STEPS, _LATER_STEPS, _MOST_ROTATIONS = 4, 6, 2
+_LEAST_RUNS_PER_VALUE = 12
 
 
-def _select(runs: Runs, bases: dict[int, Basis], normal: bool, known: list[Term], steps: int) -> Selection:
+def _select(
+    runs: Runs, bases: dict[int, Basis], normal: bool, known: list[Term], steps: int
+) -> Selection:
     selection = Selection(runs, bases, normal)
     # Many equal effects hide each other, so they are tried together.
     if len(runs.points) > 1.7 * len(bases):
@@ -40,7 +44,7 @@ def _with_tame_tails(selection: Selection, runs: Runs, normal: bool) -> dict[int
     """
     bases, fit = dict(selection.bases), selection.fit
     owners = np.array([selection.columns[t[0]] if len(t) == 1 else -1 for t in selection.terms])
-    price = 4 + MARGIN * fit.n_effective
+    price = 4 + 0.02 * fit.n_effective
     for column, basis in selection.bases.items():
         if basis.power and (own := owners == column).any():
             effect = fit.residuals + fit.columns[own].T @ fit.coefficients[own]
@@ -55,7 +59,7 @@ def _with_tame_tails(selection: Selection, runs: Runs, normal: bool) -> dict[int
 
 def _starting_basis(shape: Shape, size: int, n_runs: float) -> Basis:
     if shape.steps is not None:
-        return stepped_basis(shape.steps, RARE / n_runs)
+        return stepped_basis(shape.steps, _LEAST_RUNS_PER_VALUE / n_runs)
     return smooth_basis(0 if shape.bounded else MAX_POWER, size)
 
 
@@ -71,7 +75,10 @@ def _leading_directions(selection: Selection) -> dict[int, Array]:
     directions = {}
     for column in sorted(set(owners[~alone].flat) - {-1}):
         rows, slots = np.nonzero(owners == column)
-        partners = [tuple(f for f in selection.terms[t] if f != terms[t, s]) for t, s in zip(rows, slots, strict=True)]
+        partners = [
+            tuple(f for f in selection.terms[t] if f != terms[t, s])
+            for t, s in zip(rows, slots, strict=True)
+        ]
         contexts = {partner: k for k, partner in enumerate(dict.fromkeys(partners))}
         uses = np.zeros((len(selection.bases[column]), len(contexts), coefficients.shape[1]))
         uses[selection.levels[terms[rows, slots]], [contexts[p] for p in partners]] = weighted[rows]
@@ -82,11 +89,13 @@ def _leading_directions(selection: Selection) -> dict[int, Array]:
 
 def _rotated(selection: Selection, runs: Runs, normal: bool) -> Selection:
     directions = _leading_directions(selection)
-    bases = {j: b.led_by(directions[j]) if j in directions else b for j, b in selection.bases.items()}
+    bases = {
+        j: b.led_by(directions[j]) if j in directions else b for j, b in selection.bases.items()
+    }
     turned = np.isin(selection.columns, list(directions))
     successor = (np.arange(len(turned)) - turned * selection.levels).tolist()
     known = {tuple(successor[factor] for factor in term) for term in selection.terms if term}
-    return _select(runs, bases, normal, sorted(known), LATER)
+    return _select(runs, bases, normal, sorted(known), _LATER_STEPS)
 
 
 def _finished(selection: Selection, runs: Runs, used: Array, normal: bool) -> Expansion:
@@ -98,7 +107,13 @@ def _finished(selection: Selection, runs: Runs, used: Array, normal: bool) -> Ex
         j: selection.bases[j].select(selection.levels[factors[owners == j]])
         for j in np.unique(owners[1:]).tolist()
     }
-    expansion = Expansion(bases, terms, selection.fit.coefficients[order], normal, selection.error / max(selection.fit.total, 1e-300))
+    expansion = Expansion(
+        bases,
+        terms,
+        selection.fit.coefficients[order],
+        normal,
+        selection.error / max(selection.fit.total, 1e-300),
+    )
     if selection.is_good_enough:
         products = multiply(expansion.factors(runs.points), terms)
         left = (runs.outputs - products.T @ expansion.coefficients) * selection.root[:, None] ** 2
@@ -114,24 +129,21 @@ def fit_expansion(runs: Runs, shapes: list[Shape], used: Array, normal: bool) ->
     `normal` says that the points are correlated normal scores, not independent uniforms.
     """
     columns = np.flatnonzero(used.any(axis=0)).tolist()
-    size = min(DEG * np.sqrt(runs.weights.sum()), _MAX_DEGREE, _MAX_FACTORS / max(len(columns), 1))
+    size = min(1.3 * np.sqrt(runs.weights.sum()), _MAX_DEGREE, _MAX_FACTORS / max(len(columns), 1))
     bases = {j: _starting_basis(shapes[j], max(int(size), 2), runs.weights.sum()) for j in columns}
     bases = {j: basis for j, basis in bases.items() if len(basis)}
-    best = _select(runs, bases, normal, [], FIRST)
+    best = _select(runs, bases, normal, [], _FIRST_STEPS)
     if not best.is_good_enough:
         tamed = _with_tame_tails(best, runs, normal)
         if any(tamed[j] is not basis for j, basis in bases.items()):
-            rival = _select(runs, tamed, normal, [], FIRST)
-            best = rival if rival.error < ACCEPT * best.error else best
-    for _ in range(ROT):
+            rival = _select(runs, tamed, normal, [], _FIRST_STEPS)
+            # The runs do not show what tame tails save, so they may fit somewhat worse.
+            best = rival if rival.error < 1.5 * best.error else best
+    for _ in range(_MOST_ROTATIONS):
         if best.is_good_enough:
             break
         before, rival = best.error, _rotated(best, runs, normal)
         best = rival if rival.error < before else best
-        if best.error > AGAIN * before:
+        if best.error > before / 2:
             break
     return _finished(best, runs, used, normal)
-
-
-DEG, FIRST, LATER, ROT, MARGIN, AGAIN, ACCEPT = 1.3, 4, 6, 2, 0.02, 0.5, 1.5
-RARE = 12

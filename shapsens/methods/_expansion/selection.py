@@ -18,6 +18,7 @@ _MAX_TERMS = 250
 _N_PARENTS = 32
 _GOOD_ENOUGH = 1e-9
 _STALLED = 0.9
+_BASE_PRICE, _ORDER_PRICE = 3.0, 1.7
 
 
 class Runs(NamedTuple):
@@ -49,13 +50,13 @@ class Selection:
             runs.weights.sum(),
             capacity=min(int(0.6 * len(root)), _MAX_TERMS + len(bases)),
             # Functions of correlated inputs overlap in truth, not by the sample's luck.
-            min_novelty=3e-3 if normal else NOVEL,
+            min_novelty=3e-3 if normal else 0.05,
         )
         self.terms: list[Term] = [()]
         # A term must earn what it costs to name it among its like: more inputs and rougher
         # functions have more rivals that fit by chance.
-        self.factor_price = PRICE_LEVEL * np.log1p(self.levels)
-        self.order_price = PRICE_ORDER * np.log(len(bases) + 1)
+        self.factor_price = np.log1p(self.levels)
+        self.order_price = _ORDER_PRICE * np.log(len(bases) + 1)
 
     @property
     def error(self) -> float:
@@ -67,7 +68,7 @@ class Selection:
 
     def _prices(self, terms: Array) -> Array:
         extra_inputs = ((terms > 0).sum(axis=1) - 1).clip(0)
-        return PRICE + self.factor_price[terms].sum(axis=1) + self.order_price * extra_inputs
+        return _BASE_PRICE + self.factor_price[terms].sum(axis=1) + self.order_price * extra_inputs
 
     def _parents(self, wide: bool) -> list[Term]:
         """Terms whose products with one more factor are worth a look."""
@@ -101,7 +102,10 @@ class Selection:
         best = best[np.argsort(-merit[best])]
         parent, factor = np.divmod(best[merit[best] > 0], len(self.columns))
         pairs = zip(parent.tolist(), factor.tolist(), strict=True)
-        found, held = dict.fromkeys(tuple(sorted((*parents[p], f))) for p, f in pairs), {*self.terms}
+        found, held = (
+            dict.fromkeys(tuple(sorted((*parents[p], f))) for p, f in pairs),
+            {*self.terms},
+        )
         return [term for term in found if term not in held][:size]
 
     def add(self, candidates: list[Term], on_trial: bool = False) -> bool:
@@ -122,6 +126,3 @@ class Selection:
             self.terms = [self.terms[t] for t in self.fit.prune()]
             if not grew or (step and self.error > _STALLED * before):
                 break
-
-
-PRICE, PRICE_LEVEL, PRICE_ORDER, NOVEL = 3.0, 1.0, 1.7, 0.05
