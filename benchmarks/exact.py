@@ -111,7 +111,7 @@ def _pair_kernels(low: Array, high: Array, rho: float) -> list[Array]:
     edges = [np.union1d([low[:, j], high[:, j]], np.linspace(-_FAR, _FAR, 73)) for j in (0, 1)]
     first, last = (np.array([edges[j].searchsorted(b[:, j]) for j in (0, 1)]) for b in (low, high))
     nodes, weights = legendre(0, 1, 8)
-    one_shared = []
+    one_shared: list[Array] = []
     for kept, other in [(1, 0), (0, 1)]:
         widths = np.diff(edges[kept])[:, None]
         z = (edges[kept][:-1, None] + widths * nodes).ravel()

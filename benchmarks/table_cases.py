@@ -8,6 +8,7 @@ from scipy import linalg, stats
 
 from benchmarks.case import Case
 from benchmarks.cases import CASES
+from benchmarks.fits import truth
 from shapsens import problems
 from shapsens._typing import Array
 from shapsens.samplers import Independent, MultivariateNormal
@@ -15,7 +16,7 @@ from shapsens.samplers import Independent, MultivariateNormal
 
 def _ishigami_with_unused() -> Case:
     small = CASES["ishigami"]()
-    effects = (np.pad(shares, (0, 3)) for shares in (small.shapley, small.pme))
+    effects = (np.pad(truth(small, index), (0, 3)) for index in ("shapley", "pme"))
     sampler = Independent([stats.uniform(-np.pi, 2 * np.pi)] * 6)
     about = "Ishigami with three unused inputs"
     return Case(about, "formula", lambda X: small.model(X[:, :3]), sampler, *effects)
@@ -31,7 +32,7 @@ def _sum_of_blocks(parts: list[problems.Problem]) -> Case:
 
     def model(X: Array) -> Array:
         blocks = zip(scales, parts, np.split(X, edges, axis=1), strict=True)
-        return sum(scale * part.model(block) for scale, part, block in blocks)
+        return np.sum([scale * part.model(block) for scale, part, block in blocks], axis=0)
 
     effects = (
         np.concatenate([s * getattr(part, name) for s, part in zip(shares, parts, strict=True)])

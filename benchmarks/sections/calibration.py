@@ -40,12 +40,12 @@ _ROWS: list[tuple[str, str, str, int | str, int]] = [
 ]
 _TABLE_ROWS = 500
 _ROUNDING = 1e-9  # Errors below this are those of the true answers themselves.
+_LEAST_COVERAGE, _MOST_COVERAGE, _LEAST_FOR_ONE_INPUT, _WIDEST = 92, 98, 85, 1.5
 _ROUTES = {
-    "law": ("A model and a sampler", 92),
+    "law": ("A model and a sampler", _LEAST_COVERAGE),
     "model": (f"A model and a fresh table of {_TABLE_ROWS} rows", 90),
     "data": (f"A fresh table of {_TABLE_ROWS} rows alone", None),
 }
-_MOST_COVERAGE, _LEAST_FOR_ONE_INPUT, _WIDEST = 98, 85, 1.5
 
 
 def coverage(seed: int, route: str, problem: str, index: str, n_samples: int | str) -> Record:
@@ -95,9 +95,8 @@ def _table_row(row: Row, least: int | None) -> list[object]:
 
 
 def _figure(rows: list[Row], figures: Figures) -> str:
-    (ax,) = panels([""], 1, "coverage of the 95% intervals (%)", "")
-    ax.figure.set_figheight(0.25 * len(rows) + 1.5)
-    ax.axvspan(_ROUTES["law"][1], _MOST_COVERAGE, color="C2", alpha=0.15, label="target")
+    (ax,) = panels([""], 1, "coverage of the 95% intervals (%)", "", height=0.25 * len(rows) + 0.6)
+    ax.axvspan(_LEAST_COVERAGE, _MOST_COVERAGE, color="C2", alpha=0.15, label="target")
     for y, row in enumerate(rows):
         if (percent := _Calibration.of(row).coverage).size:
             ax.plot(percent, np.full(len(percent), y), "|", color="C0", label="one input")
@@ -118,7 +117,7 @@ def report(stores: Mapping[str, Store], figures: Figures) -> Iterator[str]:
         "first-order and total indices. The problems are listed in [Benchmarks](benchmarks.md)."
     )
     yield (
-        f"The targets are a coverage of {_ROUTES['law'][1]}–{_MOST_COVERAGE}% with a sampler, with "
+        f"The targets are a coverage of {_LEAST_COVERAGE}–{_MOST_COVERAGE}% with a sampler, with "
         f"no input under {_LEAST_FOR_ONE_INPUT}%; {_ROUTES['model'][1]}–{_MOST_COVERAGE}% with a "
         f"model and a table; and a width of at most {_WIDEST}. With a table, the truth is that of "
         "the population that the rows come from."

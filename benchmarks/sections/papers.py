@@ -1,6 +1,6 @@
 """The experiments of Goda (2021) and of Herin et al. (2022)."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from math import ceil
 
@@ -17,7 +17,7 @@ from shapsens import methods, problems
 
 _GODA_PROBLEMS = ("ishigami", "sobol_g", "plate_buckling")
 _METHODS = {"double_loop": "double loop", "goda": "Goda", "auto": "default"}
-_SWEEPS = {
+_SWEEPS: dict[str, Callable[[float], problems.Problem]] = {
     "example_1": problems.shapley_joke,
     "toy_4.1": problems.exogenous_linear,
     "toy_4.2_beta_2": partial(problems.unbalanced_linear, beta=2),
