@@ -1,5 +1,7 @@
 """The estimator that the three public ones specialise."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -54,12 +56,12 @@ class SensitivityEstimator(Presentation, SelectorMixin, Parameters):
         -------
         self
         """
-        self._start()
-        method, seed = resolve_method(self.method), self._seed()
-        route = choose_route(self, X, y, method, seed)
-        players = self._match_columns(route.law, X)
-        task = self._task(route.law, seed)
-        self._finish(run_route(route, method, task, self, self._store), players)
+        with self._fitting():
+            method, seed = resolve_method(self.method), self._seed()
+            route = choose_route(self, X, y, method, seed)
+            players = self._match_columns(route.law, X)
+            task = self._task(route.law, seed)
+            self._finish(run_route(route, method, task, self, self._store), players)
         return self
 
     def design(self) -> Design:
@@ -103,20 +105,29 @@ class SensitivityEstimator(Presentation, SelectorMixin, Parameters):
         -------
         self
         """
-        self._start()
-        if not isinstance(design, Design):
-            raise TypeError(f"design must be a Design, as from Design.load(path); got {design!r}.")
-        task = design._recipe.task(self.tol, self.confidence_level)
-        design._recipe.require(self._goal(task.law))
-        finished = run_design(design._recipe, task, design._match(y, ids, self.on_failure))
-        self._finish(finished, self._match_columns(task.law, None))
+        with self._fitting():
+            if not isinstance(design, Design):
+                raise TypeError(f"design must be a Design, as from Design.load; got {design!r}.")
+            task = design._recipe.task(self.tol, self.confidence_level)
+            design._recipe.require(self._goal(task.law))
+            finished = run_design(design._recipe, task, design._match(y, ids, self.on_failure))
+            self._finish(finished, self._match_columns(task.law, None))
         return self
 
-    def _start(self) -> None:
-        """A fit that fails must not leave the results of an earlier one."""
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """A fit that fails leaves neither its own attributes nor those of an earlier one."""
+        self._forget_fit()
+        check_parameters(self)
+        try:
+            yield
+        except BaseException:
+            self._forget_fit()
+            raise
+
+    def _forget_fit(self) -> None:
         for name in [name for name in vars(self) if name.endswith("_") and name[0] != "_"]:
             delattr(self, name)
-        check_parameters(self)
 
     def _seed(self) -> int:
         """Open the store of runs; one that goes on from earlier runs goes on with their seed."""

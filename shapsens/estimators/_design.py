@@ -33,7 +33,7 @@ def _integers(ids: Any) -> Array:
     whole = (np.abs(numbers) < 2**63) & (numbers == np.floor(numbers))
     if not whole.all():
         raise ValueError(
-            f"ids must be the integers in design.ids, but some are not ({_listed(numbers[~whole])})."
+            f"ids must be the integers in design.ids; some are not ({_listed(numbers[~whole])})."
         )
     return numbers.astype(np.int64)
 

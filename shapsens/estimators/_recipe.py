@@ -22,10 +22,6 @@ _ESTIMATORS = {
 }
 
 
-def _streams(requests: list[Request]) -> list[list[Any]]:
-    return [[request.stream, request.n_blocks, request.block_size] for request in requests]
-
-
 @dataclass(frozen=True)
 class Recipe:
     """`settings` holds JSON values, and `record` the arrays of `Draws.full_record`."""
@@ -45,7 +41,7 @@ class Recipe:
             "n_samples": task.n_samples,
             "max_evaluations": task.budget,
             "seed": task.draws.seed,
-            "streams": _streams(requests),
+            "streams": [[asked.stream, asked.n_blocks, asked.block_size] for asked in requests],
             "inputs": law.names,
             "named": law.named,
             "players": law.players.names,
@@ -99,11 +95,17 @@ class Recipe:
             )
 
     def split(self, requests: list[Request], outputs: Array) -> list[Array]:
-        """The outputs of the design's rows, by request."""
-        if _streams(requests) != self.settings["streams"]:
+        """The outputs of the design's rows, by request.
+
+        The design's own counts of blocks hold, however this release would divide the runs.
+        """
+        saved = self.settings["streams"]
+        asked = [(request.stream, request.block_size) for request in requests]
+        sizes = [n_blocks * block_size for _, n_blocks, block_size in saved]
+        if asked != [(name, size) for name, _, size in saved] or sum(sizes) != len(outputs):
             raise ValueError("The design's rows do not match its method. Was its file changed?")
-        ends = np.cumsum([request.n_blocks * request.block_size for request in requests])
+        parts = np.split(outputs, np.cumsum(sizes)[:-1])
         return [
-            part.reshape(request.n_blocks, request.block_size, outputs.shape[1])
-            for request, part in zip(requests, np.split(outputs, ends[:-1]), strict=True)
+            part.reshape(-1, request.block_size, outputs.shape[1])
+            for request, part in zip(requests, parts, strict=True)
         ]

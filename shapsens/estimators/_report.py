@@ -13,7 +13,10 @@ from shapsens.estimators._attributes import FitFacts
 _MOST_OUTPUTS = 8
 _MOST_PAIRS = 10
 _UNSURE = "*"
-_BAR = "background:linear-gradient(to right,#0072b255 {0:.1%},transparent {0:.1%});min-width:9em;"
+_BAR_EMS = 9
+_BAR = "background:linear-gradient(to right,#3b9ad966 {0:.2f}em,transparent {0:.2f}em);"
+_CELL = "padding:2px 10px;white-space:nowrap;"
+_TABLE = "border-collapse:collapse;margin:0 0 1em;font-variant-numeric:tabular-nums;"
 
 
 @dataclass
@@ -30,7 +33,48 @@ def _one_line(name: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in name)
 
 
+def _text_table(table: _Table) -> str:
+    grid = [table.header, *table.rows]
+    widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in grid
+        if row
+    ]
+    return "\n".join(filter(None, [table.title, *lines]))
+
+
+def _html_cell(text: str, column: int) -> str:
+    """A share without the mark of doubt keeps room for it, so that the digits line up."""
+    if column % 2 and text.endswith(" "):
+        return f'{escape(text[:-1])}<span style="visibility:hidden">{_UNSURE}</span>'
+    return escape(text)
+
+
+def _html_row(tag: str, cells: list[str], style: str, bar: float = 0) -> str:
+    styles = ["text-align:left;"] + ["text-align:right;"] * (len(cells) - 1)
+    styles[1] += f"min-width:{_BAR_EMS}em;" + _BAR.format(_BAR_EMS * np.clip(bar, 0, 1))
+    tagged = (
+        f'<{tag} style="{style}{styles[column]}">{_html_cell(text, column)}</{tag}>'
+        for column, text in enumerate(cells)
+    )
+    return f"<tr>{''.join(tagged)}</tr>"
+
+
+def _html_table(table: _Table) -> str:
+    title = f'<p style="margin:0 0 0.3em"><i>{escape(table.title)}</i></p>' if table.title else ""
+    if not table.rows:
+        return title
+    head = _html_row("th", table.header, f"{_CELL}border-bottom:1px solid #888;")
+    body = "".join(
+        _html_row("td", row, _CELL, bar) for row, bar in zip(table.rows, table.bars, strict=True)
+    )
+    return f'{title}<table style="{_TABLE}"><thead>{head}</thead><tbody>{body}</tbody></table>'
+
+
 class Report:
+    """The tables and notes of a fitted estimator."""
+
     def __init__(self, fitted: Any):
         self.fitted = fitted
         self.facts: FitFacts = fitted._facts
@@ -47,7 +91,7 @@ class Report:
         return values if output is None else values[output]
 
     def _percent(self, share: float) -> str:
-        return f"{share:.{self.digits}%}"
+        return f"{share:z.{self.digits}%}"
 
     def _cells(self, share: float, interval: Array) -> list[str]:
         unsure = interval[0] <= 0
@@ -96,7 +140,10 @@ class Report:
             shares, ends = estimate("second_order")
             labels = ["pair", *(f"{names[a]} × {names[b]}" for a, b in zip(i, j, strict=True))]
             pairs = {"interaction": (shares[i, j], ends[i, j])}
-            tables.append(self._table("", labels, pairs, _MOST_PAIRS))
+            some = (
+                f"The {_MOST_PAIRS} strongest of {len(i):,} pairs" if len(i) > _MOST_PAIRS else ""
+            )
+            tables.append(self._table(some, labels, pairs, _MOST_PAIRS))
         if goal.subsets:
             labels = ["subset", *(" + ".join(names[j] for j in subset) for subset in goal.subsets)]
             columns = {"total": estimate("subset_total"), "closed": estimate("subset_closed")}
@@ -131,38 +178,12 @@ class Report:
         return notes
 
     def text(self) -> str:
-        parts = [self.title]
-        for table in self.tables:
-            grid = [table.header, *table.rows]
-            widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-            lines = [
-                "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-                for row in grid
-                if row
-            ]
-            parts.append("\n".join(filter(None, [table.title, *lines])))
-        parts.append("\n".join(textwrap.fill(note, 88) for note in self._notes()))
-        return "\n\n".join(parts)
+        notes = "\n".join(textwrap.fill(note, 88) for note in self._notes())
+        return "\n\n".join([self.title, *map(_text_table, self.tables), notes])
 
     def html(self) -> str:
-        def row(tag: str, cells: list[str], bar: float) -> str:
-            styles = ["text-align:left;"] + ["text-align:right;"] * len(cells)
-            styles[1] += _BAR.format(np.clip(bar, 0, 1))
-            tagged = (
-                f'<{tag} style="padding:2px 10px;{style}">{escape(cell)}</{tag}>'
-                for cell, style in zip(cells, styles, strict=False)
-            )
-            return f"<tr>{''.join(tagged)}</tr>"
-
-        parts = [f"<p><b>{escape(self.title)}</b></p>"]
-        for table in self.tables:
-            parts.append(f"<p>{escape(table.title)}</p>" if table.title else "")
-            if table.rows:
-                body = "".join(
-                    row("td", *pair) for pair in zip(table.rows, table.bars, strict=True)
-                )
-                head = row("th", table.header, 0)
-                parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
-        parts.append(f"<p><small>{'<br>'.join(map(escape, self._notes()))}</small></p>")
+        title = f"<p><b>{escape(self.title)}</b></p>"
+        tables = "".join(map(_html_table, self.tables))
+        notes = f"<p><small>{'<br/>'.join(map(escape, self._notes()))}</small></p>"
         # The classes keep a notebook from reading names with $ as mathematics.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{tables}{notes}</div>'

@@ -15,7 +15,7 @@ from shapsens._typing import Array
 
 def parse_threshold(threshold: Any) -> Callable[[Array], float]:
     """The cut-off as a function of the players' importances."""
-    if isinstance(threshold, Real):
+    if isinstance(threshold, Real) and not np.isnan(float(threshold)):
         return lambda importances: float(threshold)
     text = "mean" if threshold is None else str(threshold)
     match = re.fullmatch(r"\s*(?:(\d*\.?\d+(?:e-?\d+)?)\s*\*\s*)?(mean|median)\s*", text)
