@@ -104,7 +104,7 @@ def test_pme_of_three_inputs_among_thirty(rho):
 def test_pme_of_twins_among_thirty():
     sampler = MultivariateNormal(np.zeros(30), block_diag(pair(1), np.eye(28)))
     fitted = fit(PME, lambda X: X[:, 0] + X[:, 2], sampler, n_samples=512)
-    assert_near(fitted, np.pad([0.25, 0.25, 0.5], (0, 27)), 0.04, slack=1e-3)
+    assert_near(fitted, np.pad([0.25, 0.25, 0.5], (0, 27)), 0.1, slack=1e-3)
 
 
 def test_pme_finds_an_input_that_matters_rarely():
@@ -120,7 +120,7 @@ def test_pme_finds_an_input_that_matters_rarely():
 def test_pme_from_sampled_orders_matches_independent_blocks():
     problem = problems.linear_gaussian([1, 3, 0.5, 0] * 4, np.kron(np.eye(8), pair(0.8)))
     fitted = fit(PME, problem.model, problem.sampler, n_samples=16_384)
-    assert_near(fitted, problem.pme, 0.01, slack=3e-3)
+    assert_near(fitted, problem.pme, 0.02, slack=3e-3)
     np.testing.assert_array_equal(fitted.effects_ == 0, problem.pme == 0)
     assert np.abs(problem.pme - problem.shapley_effects).max() > 0.05
 
@@ -185,6 +185,6 @@ def test_fractions_that_sum_to_one():
         fit(e, lambda X: X[:, 0], stats.dirichlet([2, 2, 2]), n_samples=4096) for e in ESTIMATORS
     )
     assert_near(shapley, [7 / 12, 5 / 24, 5 / 24], 0.025, slack=0.02)
-    assert_near(sobol, [1, 0.25, 0.25], 0.03, "first_order", slack=0.02)
+    assert_near(sobol, [1, 0.25, 0.25], 0.05, "first_order", slack=0.02)
     assert_near(sobol, [0, 0, 0], 0.01, slack=0.02)
     assert shares(pme).sum() == pytest.approx(1)

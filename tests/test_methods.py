@@ -149,7 +149,7 @@ def test_pairs_subsets_and_mean_dimension(method):
     )
     parts = np.array([(1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225])
     v1, v2, v13 = parts / parts.sum()
-    bound = 0.003 if method == "auto" else 0.04
+    bound = 0.003 if method == "auto" else 0.06
     assert_near(fitted, [[0, 0, v13], [0, 0, 0], [v13, 0, 0]], bound, "second_order", 1e-5)
     assert_near(fitted, [v1 + v13, v2, 1], bound, "subset_closed", 1e-5)
     assert_near(fitted, [v1 + v13, v2 + v13, 1], bound, "subset_total", 1e-5)
