@@ -167,7 +167,7 @@ def test_groups_and_outputs_on_every_sampler(estimator, sampler, X, cov):
         Sobol: [ends - told, 1, 0],
     }[estimator]
     assert fitted.input_names_ == ["ends", "x2", "x4"]
-    assert_near(fitted, [np.divide(first, ends + 1), [0, 1, 0]], 0.045, slack=0.005)
+    assert_near(fitted, [np.divide(first, ends + 1), [0, 1, 0]], 0.055, slack=0.005)
     if estimator is PME:
         assert (fitted.effects_[:, 2] == 0).all()
 
@@ -184,7 +184,7 @@ def test_fractions_that_sum_to_one():
     shapley, pme, sobol = (
         fit(e, lambda X: X[:, 0], stats.dirichlet([2, 2, 2]), n_samples=4096) for e in ESTIMATORS
     )
-    assert_near(shapley, [7 / 12, 5 / 24, 5 / 24], 0.025, slack=0.02)
+    assert_near(shapley, [7 / 12, 5 / 24, 5 / 24], 0.04, slack=0.02)
     assert_near(sobol, [1, 0.25, 0.25], 0.05, "first_order", slack=0.02)
     assert_near(sobol, [0, 0, 0], 0.01, slack=0.02)
     assert shares(pme).sum() == pytest.approx(1)

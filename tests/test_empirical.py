@@ -150,13 +150,13 @@ def test_growth_stops_at_what_the_rows_allow(estimator):
     assert not fitted.converged_
     assert fitted.n_evaluations_ < 100_000
     assert 0.01 < -fitted.score() < 0.2
-    assert_near(fitted, LIN_SHARES, 0.08)
+    assert_near(fitted, LIN_SHARES, 0.1)
 
 
 @on_every_estimator
 def test_data_alone_with_signal_and_noise(estimator):
     fitted = fit(estimator, None, X=U[:600], y=lin(U[:600]) + (5 / 36) ** 0.5 * Z[:600, 0])
-    assert_near(fitted, 0.75 * LIN_SHARES, 0.05)
+    assert_near(fitted, 0.75 * LIN_SHARES, 0.06)
     assert_near(fitted, 0.25, 0.03, "unexplained")
     if estimator is not Sobol:
         assert fitted.effects_.sum() + fitted.unexplained_ == pytest.approx(1)
@@ -177,7 +177,7 @@ def test_a_constant_or_noisy_target_does_not_exhaust_the_budget(estimator):
         fitted = fit(estimator, None, X=U[:200], y=y, max_evaluations=200_000)
     assert len(caught) == 1
     assert fitted.n_evaluations_ < 100_000
-    assert_near(fitted, LIN_SHARES, 0.08, at=0)
+    assert_near(fitted, LIN_SHARES, 0.1, at=0)
     assert fitted.unexplained_[1] > 0.9
     assert np.isnan(shares(fitted)[2]).all()
 

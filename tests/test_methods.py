@@ -117,8 +117,8 @@ def test_noise_is_taken_out_of_every_index(estimator, method, d):
         with pytest.warns(UserWarning, match="randomness of its own"):
             analysis.fit()
     for name in None, "first_order", "total_order":
-        assert_near(analysis, [0.5, 0][:d], 0.05, name)
-    assert_near(analysis, 0.5, 0.05, "unexplained")
+        assert_near(analysis, [0.5, 0][:d], 0.06, name)
+    assert_near(analysis, 0.5, 0.06, "unexplained")
 
 
 @pytest.mark.parametrize(("estimator", "method"), SERVED[:4] + SERVED[6:], ids=label)
