@@ -10,11 +10,14 @@ from shapsens import methods
 from shapsens.estimators._selection import parse_threshold
 from shapsens.methods._method import Method, check_choice, check_count
 
-DEFAULT_MAX_EVALUATIONS = 5_000_000
-
 METHODS: dict[str, type[Method]] = {
     kind._name: kind for kind in (getattr(methods, name) for name in methods.__all__)
 }
+
+
+def default_max_evaluations(n_columns: int) -> int:
+    """Wide rows take longer to draw and to run, so fewer of them are allowed."""
+    return int(np.clip(150_000_000 // n_columns, 2_000_000, 5_000_000))
 
 
 def check_parameters(estimator: Any) -> None:

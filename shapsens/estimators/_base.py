@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from shapsens._typing import Array
 from shapsens.estimators._arguments import (
-    DEFAULT_MAX_EVALUATIONS,
     check_parameters,
+    default_max_evaluations,
     resolve_method,
     resolve_seed,
 )
@@ -141,7 +141,8 @@ class SensitivityEstimator(Presentation, SelectorMixin, Parameters):
 
     def _task(self, law: Law, seed: int) -> Task:
         n_samples = None if self.n_samples == "auto" else int(self.n_samples)
-        budget = self.max_evaluations or (None if n_samples else DEFAULT_MAX_EVALUATIONS)
+        cap = None if n_samples else default_max_evaluations(len(law.names))
+        budget = self.max_evaluations or cap
         goal, level = self._goal(law), self.confidence_level
         return Task(goal, law, Draws(seed), n_samples, self.tol, budget, level, n_jobs=self.n_jobs)
 

@@ -1,15 +1,17 @@
 """From shares of a surrogate's variance to shares of the data's."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from shapsens._typing import Array
-from shapsens.estimators._surrogate import Surrogate
 from shapsens.methods._observed import Scale
 from shapsens.methods._shares import Estimate, Result
 from shapsens.methods._task import Task
+
+if TYPE_CHECKING:
+    from shapsens.estimators._surrogate import Surrogate
 
 # Past this unexplained share, the intervals start to allow that it all belongs to any one input.
 _POOR = 0.6
@@ -24,7 +26,7 @@ class _Unexplained:
     n_rows: int
 
     @classmethod
-    def of(cls, surrogate: Surrogate, y: Array, scale: Scale, flat: Array) -> Self:
+    def of(cls, surrogate: "Surrogate", y: Array, scale: Scale, flat: Array) -> Self:
         """Held-out error over variance. `flat` marks outputs whose surrogate is constant."""
         seen = scale(y[surrogate.scored])
         errors = (seen - scale(surrogate.held_out)) ** 2
@@ -62,7 +64,7 @@ def _variance(y: Array, scale: Scale, dof: float) -> Estimate:
     return Estimate(scale.of_variance(value), scale.of_variance(stderr), dof)
 
 
-def discount(result: Result, surrogate: Surrogate, y: Array, task: Task) -> Result:
+def discount(result: Result, surrogate: "Surrogate", y: Array, task: Task) -> Result:
     """Scale the shares by what the surrogate predicts out of sample, and widen their intervals."""
     scale, dof = Scale.of([y]), result.estimates["variance"].dof
     unexplained = _Unexplained.of(surrogate, y, scale, flat=result.constant)

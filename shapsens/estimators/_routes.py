@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.base import clone
 
 from shapsens._typing import Array
-from shapsens.estimators._surrogate import Surrogate, choose_surrogate
 from shapsens.estimators._targets import Outputs, observed_outputs
 from shapsens.evaluation import Predictor, is_fitted
 from shapsens.methods._method import Method
@@ -18,6 +17,9 @@ from shapsens.samplers._empirical import TableLaw
 from shapsens.samplers._law import Law
 from shapsens.samplers._resolve import law_of
 from shapsens.samplers._table import Table
+
+if TYPE_CHECKING:
+    from shapsens.estimators._surrogate import Surrogate
 
 CONSTANT_OUTPUT = "The output is constant, so there is no variance to share out."
 _LEAST_ROWS = 3
@@ -32,7 +34,7 @@ class Route:
     predictor: Predictor | None = None
     present: Callable[[Array], Any] | None = None
     outputs: Outputs | None = None
-    surrogate: Surrogate | None = None
+    surrogate: "Surrogate | None" = None
 
 
 def needs_fitting(model: Any) -> bool:
@@ -80,6 +82,9 @@ def _data_route(estimator: Any, X: Any, y: Any, method: Method, seed: int) -> Ro
         raise ValueError(f"{CONSTANT_OUTPUT} Every y is {outputs.values[0].tolist()}.")
     if not method._needs_model:
         return Route(law, outputs=outputs)
+    # Its learners take as long to import as all the rest of the package.
+    from shapsens.estimators._surrogate import choose_surrogate
+
     surrogate = choose_surrogate(law.table, outputs.values, seed, estimator.n_jobs)
     numeric, columns = law.table.numeric, np.arange(table.n_columns)
     predictor = Predictor(surrogate.model, law.names, named=False)

@@ -57,13 +57,10 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def _class_indicators(labels: Array) -> Outputs | None:
+def _class_indicators(labels: Array, declared: bool) -> Outputs | None:
     classes, codes = np.unique(labels.astype(str), return_inverse=True)
-    if (
-        len(classes) > _MAX_CLASSES
-        or any(map(_is_number, classes))
-        or {"<NA>", "None"} & {*classes}
-    ):
+    numbers = not declared and any(map(_is_number, classes))
+    if len(classes) > _MAX_CLASSES or numbers or {"<NA>", "None", "nan"} & {*classes}:
         return None
     if len(classes) <= 2:
         return Outputs(codes[:, None].astype(float), None)
@@ -71,11 +68,12 @@ def _class_indicators(labels: Array) -> Outputs | None:
 
 
 def observed_outputs(y: Any, n_rows: int) -> Outputs:
-    """The finite outputs of a table's rows. Text labels become class indicators."""
+    """The finite outputs of a table's rows. Text labels and categories become class indicators."""
     array = np.asarray(y)
     outputs = None
-    if array.ndim == 1 and array.size and isinstance(array[0], str):
-        outputs = _class_indicators(array)
+    declared = str(getattr(y, "dtype", "")).lower().startswith(("categor", "enum"))
+    if array.ndim == 1 and array.size and (declared or isinstance(array[0], str)):
+        outputs = _class_indicators(array, declared)
     outputs = outputs or numeric_outputs(y)
     if len(outputs.values) != n_rows:
         raise ValueError(

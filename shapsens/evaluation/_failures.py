@@ -50,6 +50,7 @@ class Failure:
 
 def contract_hint(n_rows: int, n_columns: int) -> str:
     return (
-        f"The model is given tables, such as one of shape ({n_rows}, {n_columns}), and must return "
-        f"shape ({n_rows},) or ({n_rows}, n_outputs). {ROWWISE_HINT}"
+        f"The model is given tables, such as one of shape ({n_rows}, {n_columns}): a NumPy array "
+        "from a sampler (a frame if an input holds labels), else the kind of table passed to fit. "
+        f"It must return shape ({n_rows},) or ({n_rows}, n_outputs). {ROWWISE_HINT}"
     )

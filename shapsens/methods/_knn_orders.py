@@ -7,8 +7,9 @@ from sklearn.utils.parallel import Parallel, delayed
 from shapsens._typing import Array
 from shapsens.methods._knn_game import Game, local_variances
 from shapsens.methods._tally import Statistics
-from shapsens.methods._walkers import BURN_IN_STEPS, CHAINS_PER_STEP, N_WALKERS, Walkers
+from shapsens.methods._walkers import CHAINS_PER_STEP, N_WALKERS, Walkers
 
+_BURN_IN_STEPS = 24
 _QUERIES_PER_ORDER = 2 * CHAINS_PER_STEP
 QUERIES_PER_STEP = N_WALKERS * _QUERIES_PER_ORDER
 # Above the rounding of a squared distance, and below any gap that matters.
@@ -117,7 +118,7 @@ class SampledOrders:
             self.walked = [Chains(game, slice(o, o + 1), f"pme{o}") for o in range(len(noise.T))]
             signal = np.abs(totals[0] - noise[0, :, None])[:, game.space.varies]
             self.walkers = Walkers(signal, self.rng)
-            for _ in range(BURN_IN_STEPS):
+            for _ in range(_BURN_IN_STEPS):
                 self._move_walkers()
             for chains in self.walked:
                 chains.restart()

@@ -5,7 +5,7 @@ import numpy as np
 from shapsens._typing import Array
 from shapsens.methods._chains import SwapChains
 from shapsens.methods._observed import Evidence, Observed, Scale
-from shapsens.methods._row_luck import overlap, row_luck
+from shapsens.methods._row_luck import row_luck, weigh_rows
 from shapsens.methods._shares import Moments
 from shapsens.methods._streams import Stream
 from shapsens.methods._tally import Statistics
@@ -99,7 +99,7 @@ class Plan:
         if law.n_table_rows and not law.independent:
             luck = [row_luck(*pair) for pair in zip(observed, parts, strict=True)]
             moments.rows = self.finish(luck, seen, noise[:1])
-            moments.overlap = overlap(seen.n_blocks, law)
+            weigh_rows(moments, seen.n_blocks, law)
             moments.dof = min(moments.dof, len(moments.rows["noise"]) - 2)
         return moments
 

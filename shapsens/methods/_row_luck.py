@@ -10,6 +10,7 @@ import numpy as np
 
 from shapsens._typing import Array
 from shapsens.methods._observed import Observed
+from shapsens.methods._shares import Moments
 from shapsens.methods._tally import Statistics
 from shapsens.samplers._law import Law
 
@@ -44,13 +45,15 @@ def without_each_group(
     return {name: means[name] - factor * pulls[name] for name in means}
 
 
-def overlap(n_blocks: int, law: Law) -> float:
-    """The part of the spread between blocks that tracing to rows counts twice.
+def weigh_rows(moments: Moments, n_blocks: int, law: Law) -> None:
+    """Note how often the table's rows recur in the blocks.
 
-    That is all of it while no row recurs. Once rows do, about a quarter is the rows' own.
+    Tracing to rows counts all of the spread between blocks twice while no row recurs. Once rows
+    do, about a quarter of that spread is the rows' own.
     """
     assert law.n_table_rows
-    return max(0.75, 1 - n_blocks / law.n_table_rows)
+    moments.overlap = max(0.75, 1 - n_blocks / law.n_table_rows)
+    moments.rows_recur = n_blocks >= 2 * law.n_table_rows
 
 
 def row_luck(observed: Observed, statistics: Statistics) -> Statistics:

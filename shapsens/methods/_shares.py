@@ -39,6 +39,7 @@ class Moments:
     The statistics are named as in `_NAMES`. "variance" and total indices include "noise".
     `rows`, if the law came from a table, holds the same statistics resampled over its rows;
     `overlap` is the part of the variance of `statistics` that it counts twice (-1: not at all).
+    Until `rows_recur` in the runs, more runs help whatever the noisy variances say.
     `blind_spot` is the share that a player estimated at exactly 0 may still have, for each output.
     `doubts` widen the intervals of the named attributes on both sides.
     """
@@ -48,6 +49,7 @@ class Moments:
     dof: float
     rows: Statistics | None = None
     overlap: float = 0.5
+    rows_recur: bool = True
     blind_spot: Any = 0.0
     doubts: dict[str, Array] = field(default_factory=dict)
     n_varied: Any = np.inf
@@ -177,7 +179,7 @@ def to_result(moments: Moments, goal: Goal) -> Result:
             max(v[name][~scale.constant].max(initial=0) for name in goal.held_to_tol)
             for v in (drawn, variances)
         ]
-        limited_by_rows = widest[0] * abs(moments.overlap) <= widest[1] / 4
+        limited_by_rows = moments.rows_recur and widest[0] * abs(moments.overlap) <= widest[1] / 3
     estimates = {}
     for name, values in shares.items():
         value, stderr = values[0].copy(), np.sqrt(variances[name])

@@ -1,7 +1,6 @@
 """PME of many players, from chains along sampled orders."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,15 +14,20 @@ from shapsens.methods._growth import Probes
 from shapsens.methods._layouts import Blocks, Points, by_player
 from shapsens.methods._observed import Observed
 from shapsens.methods._plan import Plan
-from shapsens.methods._row_luck import overlap, row_luck
+from shapsens.methods._row_luck import row_luck, weigh_rows
 from shapsens.methods._screening import Screening
 from shapsens.methods._shares import Moments
 from shapsens.methods._streams import Stream
 from shapsens.methods._tally import Statistics, Tally
 from shapsens.methods._task import Rounds, Task
-from shapsens.methods._walkers import BURN_IN_STEPS, CHAINS_PER_STEP, N_WALKERS, Walkers
+from shapsens.methods._walkers import CHAINS_PER_STEP, N_WALKERS, Walkers
 
 _STEP = N_WALKERS * CHAINS_PER_STEP
+_FORGOTTEN = 0.05
+
+
+def _fractions(values: Array) -> Array:
+    return values / np.abs(values.sum(axis=-1, keepdims=True)).clip(1e-300)
 
 
 class _WalkedChains(Chains):
@@ -126,7 +130,9 @@ class WalkPlan(Plan):
     def analyse(self, outputs: list[Array], repeats: tuple[Stream, Array] | None) -> Moments:
         moments = self.side.analyse(outputs[1:], repeats)
         n, k = len(outputs[0]), self.layout.n_outputs
-        skip = min(n // self.step // 3, BURN_IN_STEPS) * self.step
+        memory = self.walkers.memory(-(-n // self.step))
+        burn_in = min(len(memory) // 3, int((memory.mean(axis=(1, 2)) > _FORGOTTEN).sum()))
+        skip = burn_in * self.step
         observed = Observed(self.walk, outputs[0], self.screening.scale, skip)
         tally = Tally(len(moments.statistics["noise"]) - 1)
         for blocks, _ in observed:
@@ -137,11 +143,16 @@ class WalkPlan(Plan):
         # As in a table, an estimate below zero is as large as its error.
         signs = np.sign(means["shapley"][0])
         moments.statistics["pme"] = signs * means["shapley"]
+        # What the walk has not forgotten of its start is a bias that no spread shows. How far PME
+        # lies from the Shapley effects tells how much the orders matter.
+        effects, shapley = (_fractions(moments.statistics[name][0]) for name in ("pme", "shapley"))
+        at_stake = np.abs(effects - shapley) * (effects > 0)
+        moments.doubts["effects"] = memory[burn_in:].mean(axis=0) * at_stake
         if moments.rows is not None and self.task.law.independent:
             # The luck of the marginals moves PME much as it moves Shapley effects.
             shift = moments.rows["shapley"] - moments.rows["shapley"][0]
             moments.rows["pme"] = moments.statistics["pme"][0] + shift
         elif moments.rows is not None:
             moments.rows["pme"] = signs * row_luck(observed, means)["shapley"]
-            moments = replace(moments, overlap=overlap(n - skip, self.task.law))
+            weigh_rows(moments, (n - skip) // k, self.task.law)
         return moments

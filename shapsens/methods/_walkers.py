@@ -13,9 +13,15 @@ from shapsens._typing import Array
 
 N_WALKERS = 64
 CHAINS_PER_STEP = 4
-BURN_IN_STEPS = 24
 _LONGEST_STEP = 0.25
 _NULL = 1e-30
+_RELAXATION_TIME = 2.0
+
+
+def _tamed(drift: Array) -> Array:
+    """Slopes grow exponentially in log t, so a long move is shortened to its logarithm."""
+    length = np.abs(drift)
+    return np.where(length > 2, np.sign(drift) * (2 + np.log(length.clip(2) / 2)), drift)
 
 
 class Walkers:
@@ -30,12 +36,17 @@ class Walkers:
         self.log_times = np.log(rng.exponential(size=shape) / totals.clip(_NULL))
         self.kick = rng.standard_normal(shape)
         self.slope_noise = np.zeros(totals.shape)
-        self.n_steps = 0
+        self.elapsed = [np.zeros(totals.shape)]
+        """Before each step, the sum of the sizes of each player's steps so far."""
 
     @property
     def orders(self) -> Array:
         """Of shape (walkers, outputs, players)."""
         return np.argsort(-self.log_times, axis=-1)
+
+    def memory(self, n_steps: int) -> Array:
+        """Roughly how much of their start the orders recall at each step, by output and player."""
+        return np.exp(-np.array(self.elapsed[:n_steps]) / _RELAXATION_TIME)
 
     def step(self, credits: Array) -> None:
         """Move on, given estimates (chains, walkers, outputs, players) of the marginal
@@ -45,17 +56,11 @@ class Walkers:
         noise = slopes.var(axis=0, ddof=1) / len(slopes)
         # Noisy slopes call for short steps. The cap keeps a walker that starts far off from
         # setting the pace.
-        self.n_steps += 1
-        self.slope_noise += (noise.clip(0, 400).mean(axis=0) - self.slope_noise) / min(
-            self.n_steps, 16
-        )
-        size = np.minimum(_LONGEST_STEP, 1 / self.slope_noise.clip(1e-9))
-        drift = size * (1 - slopes.mean(axis=0))
-        drift = np.where(
-            np.abs(drift) > 2,
-            np.sign(drift) * (1 + np.log(np.abs(drift).clip(2) * np.e / 2)),
-            drift,
-        )
+        window = min(len(self.elapsed), 16)
+        self.slope_noise += (noise.clip(0, 400).mean(axis=0) - self.slope_noise) / window
+        size = np.minimum(_LONGEST_STEP, 1.5 / self.slope_noise.clip(1e-9))
+        self.elapsed.append(self.elapsed[-1] + size)
+        drift = _tamed(size * (1 - slopes.mean(axis=0)))
         # Averaging successive kicks (Leimkuhler and Matthews 2013) removes the step's leading
         # bias. The slopes' own noise stands in for part of the kick.
         before, self.kick = self.kick, self.rng.standard_normal(self.kick.shape)

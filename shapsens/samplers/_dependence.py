@@ -75,13 +75,10 @@ def nonlinear_dependence(
     np.fill_diagonal(strength, 0)
     strength = np.maximum(strength, strength.T).clip(0, 1)
 
+    precision = np.linalg.inv(products * (smooth & smooth[:, None]) + 1e-6 * n * np.eye(d))
+    partial_slopes = precision / np.diag(precision)
     if 2 < d <= _NEIGHBOUR_COLUMNS:
-        left = scores.copy()
-        if smooth.any():
-            precision = np.linalg.pinv(
-                products[np.ix_(smooth, smooth)] + 1e-6 * np.eye(smooth.sum())
-            )
-            left[:, smooth] = scores[:, smooth] @ (precision / np.diag(precision))
+        left = scores @ partial_slopes
         own_bins = np.where(smooth, _bin_scores(left, missing), bins)[:_NEIGHBOUR_ROWS]
         for j in np.flatnonzero(~strength.any(axis=1)):
             found = min(_joint_association(j, own_bins[:, j], features, _FALSE_ALARM / d), 1)
@@ -91,7 +88,7 @@ def nonlinear_dependence(
     # Next to a bent relation a straight one cannot be trusted, and two causes of one column
     # depend on each other once it is known.
     bent = strength.any(axis=1)
-    straight = slopes * slopes.T
+    straight = partial_slopes * partial_slopes.T
     strength += 0.1 * straight * (straight > 16 / n) * (bent | bent[:, None])
     strength += 0.25 * (strength @ strength).clip(0, 1)
     strength[table.identifiers] = strength[:, table.identifiers] = 0

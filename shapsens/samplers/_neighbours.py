@@ -20,6 +20,7 @@ _QUERY_CHUNK = 256
 _LABEL_DIMENSIONS = 5
 _DISCRETE_STRETCH = 3.0
 _TIE_BREAK = 0.045
+_NEARLY = 1.7
 _ROWS_PER_CORRELATION = 20
 
 
@@ -89,10 +90,24 @@ class Neighbours:
             fresh[:, 1:] = (weights[:, 1:] != weights[:, :-1]).any(axis=2)
         block, k = np.nonzero(np.broadcast_to(fresh & weights.any(axis=2), (n, m)))
         donors = np.array(np.broadcast_to(usual, (n, m)))
-        weights = np.broadcast_to(weights, (n, m, len(self.owners)))[block, k]
-        donors[block, k] = self._nearest(centres[block], donors[block, k], weights, rng)
+        weights = np.broadcast_to(weights, (n, m, len(self.owners)))
+        donors[block, k] = self._nearest(centres[block], donors[block, k], weights[block, k], rng)
         latest = np.maximum.accumulate(fresh * np.arange(m), axis=1)
-        return np.take_along_axis(donors, np.broadcast_to(latest, (n, m)), axis=1)
+        donors = np.take_along_axis(donors, np.broadcast_to(latest, (n, m)), axis=1)
+        if len(masks) > 1 and usual.shape[1] == 1:
+            self._keep_near_donors(centres, donors, weights)
+        return donors
+
+    def _keep_near_donors(self, centres: Array, donors: Array, weights: Array) -> None:
+        """Along a chain, a change of donor is noise. Keep one that is nearly the nearest."""
+        features = self.features[:, :-3]
+        own = features[centres]
+        held = (features[donors[:, 0]] - own) ** 2
+        for k in range(1, donors.shape[1]):
+            best = (features[donors[:, k]] - own) ** 2
+            stays = np.einsum("nf,nf->n", weights[:, k], held - _NEARLY * best) <= 0
+            donors[stays, k] = donors[stays, k - 1]
+            held = np.where(stays[:, None], held, best)
 
     def _nearest(
         self, centres: Array, usual: Array, weights: Array, rng: np.random.Generator
