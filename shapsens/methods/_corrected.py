@@ -27,7 +27,8 @@ _BLOCK_ROW_WEIGHT = 0.3
 
 def _training_runs(observed: list[Observed], most: int) -> tuple[Runs, Array]:
     """Up to about `most` runs, single points first, and the replicate of each."""
-    pieces, replicates = [], []
+    pieces = []
+    replicates: list[Array] = []
     for part in reversed(observed):
         stream, law = part.stream, part.stream.law
         n_rows = min(stream.size, 2 * stream.layout.n_players + 2)

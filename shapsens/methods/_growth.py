@@ -63,8 +63,8 @@ def _first_size(task: Task, plan: Plan) -> int:
         advice = "lower n_samples" if task.n_samples else "use method='auto' or `groups`"
         raise ValueError(
             f"max_evaluations={task.budget} is too small: n_samples={needed} takes "
-            f"{task.spent_beside(plan.streams) + plan.cost(needed)} model runs. Raise max_evaluations, or "
-            f"{advice}."
+            f"{task.spent_beside(plan.streams) + plan.cost(needed)} model runs. Raise "
+            f"max_evaluations, or {advice}."
         )
     if task.n_samples is not None:
         return task.n_samples

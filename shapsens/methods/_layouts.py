@@ -27,7 +27,7 @@ class Blocks:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, chosen: Array) -> "Blocks":
+    def __getitem__(self, chosen: Array | slice) -> "Blocks":
         return Blocks(
             self.index[chosen], self.base[chosen], self.fresh[chosen], self.orders[chosen]
         )

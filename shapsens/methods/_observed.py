@@ -79,7 +79,7 @@ class Observed:
         for blocks in self.stream.walk(len(self.outputs), self.skip):
             y = self.scale(self.outputs[blocks.index[0] : blocks.index[-1] + 1]).transpose(0, 2, 1)
             if np.isnan(y[:, 0].sum()):
-                whole = ~np.isnan(y[:, 0]).any(axis=1)
+                whole = np.flatnonzero(~np.isnan(y[:, 0]).any(axis=1))
                 blocks, y = blocks[whole], y[whole]
             if len(blocks):
                 yield blocks, y

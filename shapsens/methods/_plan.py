@@ -76,8 +76,8 @@ class Plan:
         if repeats is not None:
             noise = Observed(*repeats, scale).survey(n_groups)[0]["noise"]
         seen = Evidence(
-            sum(part.moved for part in evidence),
-            sum(part.tried for part in evidence),
+            np.sum([part.moved for part in evidence], axis=0),
+            np.sum([part.tried for part in evidence], axis=0),
             evidence[0].n_varied,
             evidence[0].n_blocks,
         )

@@ -14,7 +14,7 @@ from shapsens.methods._sets import Sets
 from shapsens.methods._shares import Result, proportional_effects
 from shapsens.methods._tally import Statistics
 from shapsens.methods._task import Rounds, Task
-from shapsens.methods._totals import from_table
+from shapsens.methods._totals import MAX_TABLE_PLAYERS, from_table
 from shapsens.methods._walk import WalkPlan
 
 _TABLE_PLAYERS = 10
@@ -93,8 +93,9 @@ def estimate_pme(task: Task) -> Rounds[Result]:
     if task.one_round and not _table_pays(task, p):
         raise ValueError(
             f"The default method for the PME of {p} inputs chooses its runs as it goes, so it "
-            f"cannot be fixed ahead. Join inputs with `groups` (up to {_TABLE_PLAYERS} fit, with at "
-            f"least {_LEAST_PAIRS} * 2**d runs), or use method='pick_freeze' (up to 16 inputs)."
+            f"cannot be fixed ahead. A fixed design needs at most {_TABLE_PLAYERS} inputs and "
+            f"{_LEAST_PAIRS} * 2**d runs, or method='pick_freeze' and at most {MAX_TABLE_PLAYERS} "
+            "inputs; `groups` joins inputs. Or pass the model to fit."
         )
     if _table_pays(task, p) and (task.one_round or not worth_screening):
         return (yield from carry_out(task, _full_table(task)))

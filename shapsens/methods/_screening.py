@@ -16,7 +16,7 @@ _LEAST_EVENTS = 16
 
 @dataclass(frozen=True)
 class Screening:
-    """`totals` and `inert` are by output and player. `unused` is null as a set, for every output."""
+    """`totals` and `inert` are by output and player. The set `unused` is null for all outputs."""
 
     outputs: Array
     scale: Scale
@@ -43,7 +43,7 @@ def screen(task: Task, n_pairs: int) -> Rounds[Screening]:
         if not rare or 4 * n_pairs * stream.size > min(4 * RUNS_BEFORE_CONSTANT, task.room([]) / 4):
             break
         n_pairs *= 4
-    unused = seen.inert.all(axis=0) & ~seen.inert.all()
+    unused = np.asarray(seen.inert.all(axis=0) & ~seen.inert.all())
     if unused.sum() > 1 and not task.law.independent:
         # Either of two twins is null alone, but the pair is not.
         joint = task.stream(f"screen{np.flatnonzero(unused).tolist()}", Sets(unused[None]))

@@ -75,7 +75,7 @@ class Result:
 
     history: list["Result"] = field(default_factory=list)
     earlier: Callable[[], list["Result"]] = list
-    """The steps before those in `history`. They take further analyses, so they wait to be asked for."""
+    """The steps before those in `history`. They take further analyses, so they are put off."""
 
     cautions: list[str] = field(default_factory=list)
     """Warnings for the user."""

@@ -89,6 +89,6 @@ class CustomLaw(Law):
         order = np.lexsort(np.packbits(flat, axis=1).T)
         starts = np.flatnonzero((flat[order[1:]] != flat[order[:-1]]).any(axis=1)) + 1
         for alike in np.split(order, starts):
-            block, k = np.divmod(alike, m)
-            rows[block, k + 1] = self._conditional(rows[block, 0], flat[alike[0]], rng)
+            block, copy = np.divmod(alike, m)
+            rows[block, copy + 1] = self._conditional(rows[block, 0], flat[alike[0]], rng)
         return Drawn(rows)

@@ -80,14 +80,14 @@ def nonlinear_dependence(
     if 2 < d <= _NEIGHBOUR_COLUMNS:
         left = scores @ partial_slopes
         own_bins = np.where(smooth, _bin_scores(left, missing), bins)[:_NEIGHBOUR_ROWS]
-        for j in np.flatnonzero(~strength.any(axis=1)):
+        for j in np.flatnonzero(~strength.any(axis=1)).tolist():
             found = min(_joint_association(j, own_bins[:, j], features, _FALSE_ALARM / d), 1)
             strength[j] = strength[:, j] = np.maximum(strength[j], found)
         np.fill_diagonal(strength, 0)
 
     # Next to a bent relation a straight one cannot be trusted, and two causes of one column
     # depend on each other once it is known.
-    bent = strength.any(axis=1)
+    bent = strength.sum(axis=1) > 0
     straight = partial_slopes * partial_slopes.T
     strength += 0.1 * straight * (straight > 16 / n) * (bent | bent[:, None])
     strength += 0.25 * (strength @ strength).clip(0, 1)

@@ -40,7 +40,9 @@ class CopulaLaw(IndependentLaw):
         self.hidden = marginals.discrete & correlated
         if self.independent:
             mixed = Shape(bounded=False)
-            self.shapes = [mixed if c else s for c, s in zip(correlated, self.shapes, strict=True)]
+            self.shapes = [
+                mixed if c else s for c, s in zip(correlated, marginals.shapes, strict=True)
+            ]
         elif self.hidden.any():
             self.shapes = None
         else:

@@ -99,14 +99,18 @@ class Neighbours:
         return donors
 
     def _keep_near_donors(self, centres: Array, donors: Array, weights: Array) -> None:
-        """Along a chain, a change of donor is noise. Keep one that is nearly the nearest."""
+        """Along a chain, a change of donor is noise. Keep one that is nearly the nearest.
+
+        This runs from the end, where the fewest columns are kept: a donor must never have been
+        chosen for a column that it gives.
+        """
         features = self.features[:, :-3]
         own = features[centres]
-        held = (features[donors[:, 0]] - own) ** 2
-        for k in range(1, donors.shape[1]):
+        held = (features[donors[:, -1]] - own) ** 2
+        for k in reversed(range(donors.shape[1] - 1)):
             best = (features[donors[:, k]] - own) ** 2
             stays = np.einsum("nf,nf->n", weights[:, k], held - _NEARLY * best) <= 0
-            donors[stays, k] = donors[stays, k - 1]
+            donors[stays, k] = donors[stays, k + 1]
             held = np.where(stays[:, None], held, best)
 
     def _nearest(

@@ -82,8 +82,8 @@ def _leading_directions(selection: Selection) -> dict[int, Array]:
         contexts = {partner: k for k, partner in enumerate(dict.fromkeys(partners))}
         uses = np.zeros((len(selection.bases[column]), len(contexts), coefficients.shape[1]))
         uses[selection.levels[terms[rows, slots]], [contexts[p] for p in partners]] = weighted[rows]
-        uses = uses.reshape(len(uses), -1)
-        directions[column] = np.linalg.eigh(uses @ uses.T)[1][:, -1] * uses.any(axis=1)
+        flat = uses.reshape(len(uses), -1)
+        directions[column] = np.linalg.eigh(flat @ flat.T)[1][:, -1] * flat.any(axis=1)
     return directions
 
 
