@@ -22,8 +22,8 @@ _PARAMETERS = """model : callable or estimator, optional
         Wanted half-width of the intervals, in shares of variance: those of `effects_`, or of all
         the Sobol' indices asked for. 0 spends all of `max_evaluations`.
     max_evaluations : int, optional
-        Hard cap on the rows passed to the model. By default 5,000,000 if `n_samples` is "auto",
-        else none.
+        Hard cap on the rows passed to the model. By default none for an integer `n_samples`, else
+        5,000,000, falling to 2,000,000 between 30 and 75 columns.
     confidence_level : float, default=0.95
         Of each interval.
     threshold : float or str, default="0.1*mean"

@@ -33,7 +33,8 @@ class Chains(Layout):
         if self.shared > 1:
             # Early blocks keep their own orders, or a small sample would hold too few.
             run = N_REPLICATES * np.clip(2 ** np.log2(index + 1).astype(int) // 256, 1, self.shared)
-            keys = keys[(index // run * run + index % N_REPLICATES - index[0]).clip(0)]
+            leaders = np.maximum(index // run * run - index[0], 0)
+            keys = keys[leaders + (index - index[0]) % N_REPLICATES]
         return super().orders(keys, index)
 
     def masks(self, blocks: Blocks) -> Array:
