@@ -34,11 +34,7 @@ def check_default(estimator, problem, n_samples, most_stderr, slack=1e-4):
         (problems.unbalanced_linear, 0.99),
         (problems.linear_interaction, -0.99),
         (problems.linear_interaction, 0.8),
-        pytest.param(
-            problems.correlated_ishigami,
-            0,
-            marks=pytest.mark.xfail(reason="The errors miss the surrogate's unsampled tails."),
-        ),
+        (problems.correlated_ishigami, 0),
         (problems.correlated_ishigami, 0.8),
     ],
 )

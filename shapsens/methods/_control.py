@@ -52,7 +52,7 @@ def residuals(
 def correct_exactly(
     observed: list[Observed], expansions: list[Expansion], n_groups: int
 ) -> tuple[list[Statistics], Array]:
-    """Statistics for independent players, and the residual's share of the variance.
+    """Statistics for independent players, and the mean of r² in each stream that has runs.
 
     With r = f - g, each term of g is worth c² + 2 c E[ψ r], exactly due to the players in it.
     Every run helps to estimate E[ψ r]. The blocks add their own estimate for r alone.
@@ -61,8 +61,8 @@ def correct_exactly(
     sums = [np.zeros_like(expansion.coefficients) for expansion in fitted]
     weights = np.zeros(n_groups)
     tallies = [Tally(n_groups) for _ in observed]
-    squares = np.zeros(observed[0].outputs.shape[2])
-    for part, tally in zip(observed, tallies, strict=True):
+    squares = [Tally(1) for _ in observed]
+    for part, tally, square in zip(observed, tallies, squares, strict=True):
         stream = part.stream
         # A block holds two values of each input, so it weighs as much as two points.
         weight = min(1, 2 / stream.size)
@@ -73,7 +73,7 @@ def correct_exactly(
                 left[own], own_sums = residuals(stream, blocks[own], y[own], fitted[replicate])
                 sums[replicate] += weight * own_sums
                 weights[replicate] += weight * len(own) * stream.size
-            squares += weight * (left**2).sum(axis=(0, 2))
+            square.add({"r": (left**2).mean(axis=2)}, 0 * replicates)
             tally.add(stream.layout.measure(blocks, left), replicates)
     players = observed[0].stream.law.players.of_column
     parts = []
@@ -85,7 +85,7 @@ def correct_exactly(
             exact = part.stream.layout.exact(supports, worth.T[None])
             modelled.add(exact, np.array([replicate]), weights[replicate])
         parts.append(combine(tally.resampled(), modelled.resampled()))
-    return parts, squares / weights.sum()
+    return parts, np.array([square.resampled()["r"][0] for square in squares if square.sums])
 
 
 def _surrogate_outputs(
@@ -103,7 +103,7 @@ def _surrogate_outputs(
 def correct_by_difference(
     observed: list[Observed], plain: list[Statistics], expansions: list[Expansion], n_groups: int
 ) -> tuple[list[Statistics], Array]:
-    """Statistics for correlated scores, and the residual's share of the variance.
+    """Statistics for correlated scores, and the mean of (f - g)² over the blocks, as one row.
 
     The estimate for f, less that for g on the same blocks, plus that for g on many more.
     """
@@ -127,7 +127,7 @@ def correct_by_difference(
             y = _surrogate_outputs(others, blocks, scores, expansions)
             more.add(stream.layout.measure(blocks, y), blocks.index % n_groups)
         parts.append(combine(combine(statistics, same.resampled(), -1), more.resampled()))
-    return parts, misses.resampled()["square"][0]
+    return parts, misses.resampled()["square"][:1]
 
 
 def marginal_luck(

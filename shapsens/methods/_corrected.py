@@ -23,6 +23,7 @@ from shapsens.samplers._scores import Scores
 _TRAINING_ROWS = 4096
 _LEAST_TRAINING_ROWS = 24
 _BLOCK_ROW_WEIGHT = 0.3
+_TELLING_RATIO = 10
 
 
 def _training_runs(observed: list[Observed], most: int) -> tuple[Runs, Array]:
@@ -118,10 +119,10 @@ class CorrectedPlan(Plan):
             return super().refine(moments, observed, parts, seen, noise)
         law, n_groups = self.task.law, len(noise) - 1
         if law.independent:
-            corrected, left = correct_exactly(observed, expansions, n_groups)
+            corrected, squares = correct_exactly(observed, expansions, n_groups)
         else:
-            corrected, left = correct_by_difference(observed, parts, expansions, n_groups)
-        moments.statistics = self.finish(corrected, seen, noise)
+            corrected, squares = correct_by_difference(observed, parts, expansions, n_groups)
+        moments.statistics, left = self.finish(corrected, seen, noise), squares.mean(axis=0)
         # On a handful of runs, the surrogate may be worse than none.
         if ((left > 1) | (variance_of(moments.statistics) < 0).any(axis=0)).any():
             return super().refine(moments, observed, parts, seen, noise)
@@ -131,6 +132,10 @@ class CorrectedPlan(Plan):
         n_points = seen.n_blocks + len(observed[-1].outputs)
         unseen = RULE_OF_THREE / (n_points * seen.n_varied / seen.n_blocks).clip(1)
         self.allow_for_unseen(moments, seen, (left + unseen).clip(0, 1))
+        # What the single points met and the blocks all but missed may belong to any player.
+        missed = (squares[-1] - _TELLING_RATIO * squares[0]).clip(0, 1)[:, None]
+        for name in ("effects", "total_order", "first_order"):
+            moments.doubts[name] = moments.doubts.get(name, 0) + missed
         if law.n_table_rows:
             luck = marginal_luck(observed[:-1], corrected, expansions[0])
             moments.rows, moments.overlap = self.finish(luck, seen, noise[:1]), -1

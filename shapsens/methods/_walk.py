@@ -147,7 +147,8 @@ class WalkPlan(Plan):
         # lies from the Shapley effects tells how much the orders matter.
         effects, shapley = (_fractions(moments.statistics[name][0]) for name in ("pme", "shapley"))
         at_stake = np.abs(effects - shapley) * (effects > 0)
-        moments.doubts["effects"] = memory[burn_in:].mean(axis=0) * at_stake
+        recalled = memory[burn_in:].mean(axis=0) * at_stake
+        moments.doubts["effects"] = moments.doubts.get("effects", 0) + recalled
         if moments.rows is not None and self.task.law.independent:
             # The luck of the marginals moves PME much as it moves Shapley effects.
             shift = moments.rows["shapley"] - moments.rows["shapley"][0]

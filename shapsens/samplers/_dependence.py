@@ -80,8 +80,8 @@ def nonlinear_dependence(
     if 2 < d <= _NEIGHBOUR_COLUMNS:
         left = scores @ partial_slopes
         own_bins = np.where(smooth, _bin_scores(left, missing), bins)[:_NEIGHBOUR_ROWS]
-        for j in np.flatnonzero(~strength.any(axis=1)).tolist():
-            found = min(_joint_association(j, own_bins[:, j], features, _FALSE_ALARM / d), 1)
+        for j in np.flatnonzero(~strength.any(axis=1)):
+            found = min(_joint_association(int(j), own_bins[:, j], features, _FALSE_ALARM / d), 1)
             strength[j] = strength[:, j] = np.maximum(strength[j], found)
         np.fill_diagonal(strength, 0)
 

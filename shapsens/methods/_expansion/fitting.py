@@ -6,6 +6,7 @@ from shapsens._typing import Array
 from shapsens.methods._expansion.basis import MAX_POWER, Basis, smooth_basis, stepped_basis
 from shapsens.methods._expansion.expansion import Expansion, multiply
 from shapsens.methods._expansion.selection import Runs, Selection, Term, padded
+from shapsens.methods._expansion.tails import without_false_powers, without_idle_powers
 from shapsens.samplers._law import Shape
 
 _MAX_FACTORS = 1200
@@ -25,36 +26,6 @@ def _select(
     selection.add(known)
     selection.grow(steps)
     return selection
-
-
-def _best_truncation(functions: Array, target: Array, n_effective: float) -> float:
-    """The least information criterion among fits of `target` by the first few functions."""
-    gram = functions @ functions.T + 1e-3 * np.eye(len(functions))
-    pulls = np.linalg.solve(np.linalg.cholesky(gram), functions @ target)
-    total = np.vdot(target, target)
-    errors = (total - (pulls**2).sum(axis=1).cumsum()).clip(1e-4 * total + 1e-300)
-    return float((n_effective * np.log(errors) + 3 * np.arange(len(errors))).min())
-
-
-def _with_tame_tails(selection: Selection, runs: Runs, normal: bool) -> dict[int, Basis]:
-    """The bases, each with no higher power of the normal score than its main effect calls for.
-
-    The response to an unbounded input may level off, as a tree's does. Powers would then be far
-    off in the tails, where few runs check them.
-    """
-    bases, fit = dict(selection.bases), selection.fit
-    owners = np.array([selection.columns[t[0]] if len(t) == 1 else -1 for t in selection.terms])
-    price = 4 + 0.02 * fit.n_effective
-    for column, basis in selection.bases.items():
-        if basis.power and (own := owners == column).any():
-            effect = fit.residuals + fit.columns[own].T @ fit.coefficients[own]
-            rivals = [smooth_basis(power, len(basis)) for power in (0, 1, 2, MAX_POWER)]
-            values = (rival(runs.points[:, column], normal) * selection.root for rival in rivals)
-            scores = np.array([_best_truncation(v, effect, fit.n_effective) for v in values])
-            bases[column] = rivals[np.argmin(scores + [price * rival.power for rival in rivals])]
-        elif basis.power:
-            bases[column] = smooth_basis(1, len(basis))
-    return bases
 
 
 def _starting_basis(shape: Shape, size: int, n_runs: float) -> Basis:
@@ -133,12 +104,12 @@ def fit_expansion(runs: Runs, shapes: list[Shape], used: Array, normal: bool) ->
     bases = {j: _starting_basis(shapes[j], max(int(size), 2), runs.weights.sum()) for j in columns}
     bases = {j: basis for j, basis in bases.items() if len(basis)}
     best = _select(runs, bases, normal, [], _FIRST_STEPS)
-    if not best.is_good_enough:
-        tamed = _with_tame_tails(best, runs, normal)
-        if any(tamed[j] is not basis for j, basis in bases.items()):
-            rival = _select(runs, tamed, normal, [], _FIRST_STEPS)
-            # The runs do not show what tame tails save, so they may fit somewhat worse.
-            best = rival if rival.error < 1.5 * best.error else best
+    if changed := without_false_powers(best, runs, normal):
+        best = _select(runs, best.bases | changed, normal, [], _FIRST_STEPS)
+    if not best.is_good_enough and (changed := without_idle_powers(best, runs, normal)):
+        rival = _select(runs, best.bases | changed, normal, [], _FIRST_STEPS)
+        # The runs do not show what tame tails save, so they may fit somewhat worse.
+        best = rival if rival.error < 1.5 * best.error else best
     for _ in range(_MOST_ROTATIONS):
         if best.is_good_enough:
             break
