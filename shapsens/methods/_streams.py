@@ -49,7 +49,9 @@ class Stream:
         return Blocks(index, values[:, :, 0], values[:, :, 1:], orders)
 
     def pages(self, start: int, stop: int) -> Iterator[range]:
-        return pages(start, stop, self.layout.size * self.d)
+        # Work that is done a column at a time pays only over several blocks, even of huge ones.
+        values = self.layout.size * self.d
+        return pages(start, stop, values, least=8 if values <= 2**20 else 1)
 
     def walk(self, stop: int, start: int = 0) -> Iterator[Blocks]:
         """Blocks `start` to `stop`, a page at a time."""

@@ -251,6 +251,11 @@ class Marginals:
         else:
             self.names, laws = default_names(len(marginals)), list(marginals)
         self.laws = [_marginal(name, law) for name, law in zip(self.names, laws, strict=True)]
+        # A call to SciPy is slow, so inputs that share one distribution share the call.
+        alike: dict[int, list[int]] = {}
+        for j, law in enumerate(laws):
+            alike.setdefault(id(law), []).append(j)
+        self._alike = list(alike.values())
         self.shapes = [law.shape for law in self.laws]
         self.discrete = np.array([law.discrete for law in self.laws])
         self.labels = [law.labels.tolist() for law in self.laws if isinstance(law, _Levels)]
@@ -258,8 +263,8 @@ class Marginals:
     def quantiles(self, u: Array) -> Array:
         """Rows from uniforms; the last axis of both is the inputs."""
         rows = np.empty(u.shape)
-        for j, law in enumerate(self.laws):
-            rows[..., j] = law.quantile(np.ascontiguousarray(u[..., j]))
+        for columns in self._alike:
+            rows[..., columns] = self.laws[columns[0]].quantile(u[..., columns])
         return rows
 
     def cells(self, rows: Array) -> tuple[Array, Array]:
