@@ -1,6 +1,9 @@
 """Fitting an expansion to model runs."""
 
+from functools import cache
+
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from shapsens._typing import Array
 from shapsens.methods._expansion.basis import MAX_POWER, Basis, smooth_basis, stepped_basis
@@ -94,11 +97,7 @@ def _finished(selection: Selection, runs: Runs, used: Array, normal: bool) -> Ex
     return expansion
 
 
-def fit_expansion(runs: Runs, shapes: list[Shape], used: Array, normal: bool) -> Expansion:
-    """Fit an expansion in which each output involves only the columns marked in `used`.
-
-    `normal` says that the points are correlated normal scores, not independent uniforms.
-    """
+def _fit(runs: Runs, shapes: list[Shape], used: Array, normal: bool) -> Expansion:
     columns = np.flatnonzero(used.any(axis=0)).tolist()
     size = min(1.3 * np.sqrt(runs.weights.sum()), _MAX_DEGREE, _MAX_FACTORS / max(len(columns), 1))
     bases = {j: _starting_basis(shapes[j], max(int(size), 2), runs.weights.sum()) for j in columns}
@@ -118,3 +117,18 @@ def fit_expansion(runs: Runs, shapes: list[Shape], used: Array, normal: bool) ->
         if best.error > before / 2:
             break
     return _finished(best, runs, used, normal)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def fit_expansion(runs: Runs, shapes: list[Shape], used: Array, normal: bool) -> Expansion:
+    """Fit an expansion in which each output involves only the columns marked in `used`.
+
+    `normal` says that the points are correlated normal scores, not independent uniforms.
+    """
+    # The matrices are small: on several threads, NumPy's and SciPy's pools only hold each other up.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        return _fit(runs, shapes, used, normal)
