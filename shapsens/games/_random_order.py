@@ -86,7 +86,7 @@ def _check_orders(orders: ArrayLike | None, n_players: int) -> Array:
                 f"All orders can be listed for at most {_MAX_PLAYERS_FOR_ALL_ORDERS} players, not "
                 f"{n_players}. Pass a sample as orders, or use shapley_values for equal weights."
             )
-        return np.fromiter(permutations(range(n_players)), dtype=(np.int64, n_players))
+        return np.array(list(permutations(range(n_players))), dtype=np.int64)
     rows = np.atleast_2d(orders)
     if rows.ndim != 2 or rows.shape[1] != n_players or not len(rows):
         raise ValueError(
