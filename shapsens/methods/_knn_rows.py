@@ -10,7 +10,7 @@ from shapsens.methods._observed import Scale
 from shapsens.methods._plain_rows import refuse_identifiers, request_rows, whole_rows
 from shapsens.methods._task import Rounds, Task
 from shapsens.samplers._empirical import TableLaw
-from shapsens.samplers._independent import IndependentLaw
+from shapsens.samplers._independent import QuantileLaw
 
 _N_REPEATS = 8
 
@@ -66,7 +66,7 @@ def _inputs(task: Task, n: int) -> tuple[Array, Array, Array]:
         stream = task.stream("rows", Points(task.goal.n_players))
         numeric = rows = np.concatenate(list(stream.rows(n, 0)))[:, 0]
         nominal = np.zeros(len(law.names), dtype=bool)
-        if isinstance(law, IndependentLaw):
+        if isinstance(law, QuantileLaw):
             nominal[:] = [marginal.is_label for marginal in law.marginals.laws]
     if task.one_round:
         record |= {"knn.numeric": numeric, "knn.nominal": nominal}

@@ -18,7 +18,7 @@ from shapsens.methods._shares import Moments, Result, parts_of_noise
 from shapsens.methods._tally import Statistics
 from shapsens.methods._task import Rounds, Task
 from shapsens.samplers._empirical import TableLaw
-from shapsens.samplers._independent import IndependentLaw
+from shapsens.samplers._independent import QuantileLaw
 
 _TABLE_VALUES = 2**23
 _HEAVY_WORK, _FEW_GROUPS = 2**23, 10
@@ -76,12 +76,12 @@ def _result(task: Task, statistics: Statistics, scale: Scale, n_runs: int) -> Re
     return result
 
 
-def _from_law(task: Task, law: IndependentLaw) -> Rounds[Result]:
+def _from_law(task: Task, law: QuantileLaw) -> Rounds[Result]:
     features, cov = law_features(law)
     slopes, scale, n_runs = yield from measure_slopes(task, features, cov)
     game = LinearGame(cov, slopes, law.players.of_column[features.columns], len(law.players))
     if task.goal.kind != "sobol":
-        game.work()
+        game.checked_work()
     exact = _statistics(task, [(game, np.zeros(len(scale.centre)))], 3)
     # Equal resamples give an error of 0.
     statistics = {name: values.repeat(3, axis=0) for name, values in exact.items()}
@@ -93,15 +93,15 @@ def _from_table(task: Task, law: TableLaw) -> Rounds[Result]:
     owners, slopes, n_runs = law.players.of_column[features.columns], None, 0
     linked = (owners == owners[:, None]) | (not law.independent)
     if task.y is None:
-        moments = _Covariances(features, np.empty((n, 0)))
-        cov = moments.without(np.arange(0))[0] * linked
+        covariances = _Covariances(features, np.empty((n, 0)))
+        cov = covariances.without(np.arange(0))[0] * linked
         slopes, scale, n_runs = yield from measure_slopes(task, features, cov)
     else:
         scale = Scale.of([task.y])
-        moments = _Covariances(features, scale(task.y))
+        covariances = _Covariances(features, scale(task.y))
 
     def fitted(left_out: Array) -> tuple[LinearGame, Array]:
-        cov, cross, variance = moments.without(left_out)
+        cov, cross, variance = covariances.without(left_out)
         if slopes is not None:
             game = LinearGame(cov * linked, slopes, owners, len(law.players))
             return game, np.zeros(slopes.shape[1])
@@ -115,7 +115,7 @@ def _from_table(task: Task, law: TableLaw) -> Rounds[Result]:
             f"{len(owners)} slopes fit any y on {n} different rows exactly, so R² says nothing. "
             "Use more rows or fewer columns, or pass a fitted model such as Ridge."
         )
-    heavy = task.goal.kind != "sobol" and game.work() > _HEAVY_WORK
+    heavy = task.goal.kind != "sobol" and game.checked_work() > _HEAVY_WORK
     n_groups = min(_FEW_GROUPS if heavy else N_ROW_GROUPS, n)
 
     def fits() -> Iterator[tuple[LinearGame, Array]]:
@@ -170,7 +170,7 @@ class Linear(Method):
         law = task.law
         if task.one_round:
             raise ValueError("method='linear' does not make designs. Use method='auto'.")
-        if isinstance(law, IndependentLaw):
+        if isinstance(law, QuantileLaw):
             return _from_law(task, law)
         if not isinstance(law, TableLaw) or law.drawn:
             raise ValueError(

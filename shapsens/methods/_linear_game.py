@@ -12,7 +12,7 @@ from shapsens.methods._goal import Goal
 from shapsens.methods._tally import Statistics
 from shapsens.methods._totals import MAX_TABLE_PLAYERS, from_table, from_totals, needed_sets
 
-MAX_LINKED_PLAYERS = 20
+_MAX_LINKED_PLAYERS = 20
 _MAX_WORK = 2**29
 _STATE_VALUES = 2**21
 # A direction with less variance than this is rounding: the features are collinear.
@@ -128,16 +128,16 @@ class LinearGame:
         used = np.unique(labels[self.owners[self.slopes.any(axis=1)]])
         return [np.flatnonzero(labels == label) for label in used]
 
-    def work(self) -> float:
+    def checked_work(self) -> float:
         """About how many numbers the effects take to compute. Refuses too many."""
         work, widths = 0.0, np.bincount(self.owners, minlength=self.n_players)
         for players in self.blocks():
-            left = np.sort(widths[players]).cumsum()[::-1][:MAX_LINKED_PLAYERS]
+            left = np.sort(widths[players]).cumsum()[::-1][:_MAX_LINKED_PLAYERS]
             work += 2.0 ** np.arange(len(left)) @ (left**2 + 2 * len(players))
-            if len(players) > MAX_LINKED_PLAYERS or work > _MAX_WORK:
+            if len(players) > _MAX_LINKED_PLAYERS or work > _MAX_WORK:
                 raise ValueError(
                     f"method='linear' would need all 2**{len(players)} coalitions of inputs that "
-                    f"are correlated, with {left[0]} slopes. Its limit is {MAX_LINKED_PLAYERS} "
+                    f"are correlated, with {left[0]} slopes. Its limit is {_MAX_LINKED_PLAYERS} "
                     "such inputs, and fewer if they have many labels or columns. Use "
                     "method='auto', join inputs with `groups`, or use SobolIndices."
                 )

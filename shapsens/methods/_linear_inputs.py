@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from shapsens._typing import Array
 from shapsens.methods._plain_rows import refuse_identifiers
 from shapsens.samplers._gaussian import CopulaLaw, NormalLaw
-from shapsens.samplers._independent import IndependentLaw
+from shapsens.samplers._independent import QuantileLaw
 from shapsens.samplers._table import Table
 
 MAX_FEATURES = 1000
@@ -87,7 +87,7 @@ def table_features(table: Table) -> Features:
     return Features.of(base, ends, parts, numeric)
 
 
-def _std(law: IndependentLaw, j: int) -> float:
+def _std(law: QuantileLaw, j: int) -> float:
     if isinstance(law, NormalLaw):
         return float(law.std[j])
     marginal: Any = law.marginals.laws[j]
@@ -117,7 +117,7 @@ def _require_normal(law: CopulaLaw, columns: Array) -> None:
             )
 
 
-def law_features(law: IndependentLaw) -> tuple[Features, Array]:
+def law_features(law: QuantileLaw) -> tuple[Features, Array]:
     """The features of a known law, and their covariance."""
     tail = np.where(law.marginals.discrete, _DISCRETE_TAIL, _TAIL)
     uniforms = np.array([np.full(len(tail), 0.5), tail, 1 - tail])

@@ -10,8 +10,8 @@ from scipy.special import ndtri
 from shapsens._typing import Array
 from shapsens.samplers._base import Sampler
 from shapsens.samplers._cells import redraw_within_cells
-from shapsens.samplers._independent import IndependentLaw
-from shapsens.samplers._law import Drawn, Randomness, Shape, open_uniforms
+from shapsens.samplers._independent import QuantileLaw
+from shapsens.samplers._law import OPEN_UNIT, Drawn, Randomness, Shape, open_uniforms
 from shapsens.samplers._marginals import Marginals
 from shapsens.samplers._players import default_names
 from shapsens.samplers._scores import Scores, checked_correlation, to_uniform
@@ -19,7 +19,7 @@ from shapsens.samplers._scores import Scores, checked_correlation, to_uniform
 MAX_CORRELATED_INPUTS = 300
 
 
-class CopulaLaw(IndependentLaw):
+class CopulaLaw(QuantileLaw):
     """Marginals whose normal scores are correlated.
 
     If no correlation crosses from one player to another, the players are independent and the
@@ -53,7 +53,7 @@ class CopulaLaw(IndependentLaw):
 
     def to_scores(self, rows: Array) -> Array:
         low, high = self.marginals.cells(rows)
-        return ndtri(((low + high) / 2).clip(2.0**-54, 1 - 2.0**-53))
+        return ndtri(((low + high) / 2).clip(*OPEN_UNIT))
 
     def values(self, uniforms: Array) -> Array:
         return self.from_scores(self.scores.from_uniforms(uniforms))

@@ -12,7 +12,9 @@ from shapsens.samplers._marginals import Marginals
 from shapsens.samplers._players import Players
 
 
-class IndependentLaw(Law):
+class QuantileLaw(Law):
+    """Rows from the quantile functions of known marginals. `CopulaLaw` makes them dependent."""
+
     independent = True
 
     def __init__(self, marginals: Marginals, groups: Mapping[Any, Any] | None):
@@ -61,8 +63,8 @@ class Independent(Sampler):
         """The inputs' names."""
         return Marginals(self.marginals).names
 
-    def _law(self, groups: Mapping[Any, Any] | None = None) -> IndependentLaw:
-        return IndependentLaw(Marginals(self.marginals), groups)
+    def _law(self, groups: Mapping[Any, Any] | None = None) -> QuantileLaw:
+        return QuantileLaw(Marginals(self.marginals), groups)
 
     def _conditional(self, X: Any, given: Array, rng: np.random.Generator) -> Any:
         law = self._law()

@@ -10,6 +10,8 @@ from shapsens._typing import Array
 from shapsens.samplers._players import Players
 
 MAX_LEVELS = 32
+OPEN_UNIT = 2.0**-54, 1 - 2.0**-53
+"""The range of uniforms, short of 0 and 1, where quantile functions are infinite."""
 
 
 class Shape(NamedTuple):
@@ -95,9 +97,9 @@ class Law:
 
 
 def open_uniforms(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    """Uniforms that are never 0, where quantile functions are infinite."""
+    """Uniforms within `OPEN_UNIT`."""
     uniforms = rng.random(shape)
-    return np.maximum(uniforms, 2.0**-54, out=uniforms)
+    return np.maximum(uniforms, OPEN_UNIT[0], out=uniforms)
 
 
 def swap(base: Array, fresh: Array, masks: Array) -> Array:

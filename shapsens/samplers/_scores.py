@@ -6,14 +6,14 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from shapsens._typing import Array
-from shapsens.samplers._law import Randomness
+from shapsens.samplers._law import OPEN_UNIT, Randomness
 
 # A conditional variance below this is rounding: the column is fixed by the others.
 _SINGULAR = 1e-11
 
 
 def to_uniform(scores: Array) -> Array:
-    return ndtr(scores).clip(2.0**-54, 1 - 2.0**-53)
+    return ndtr(scores).clip(*OPEN_UNIT)
 
 
 def checked_correlation(matrix: Any, n_columns: int, what: str) -> tuple[Array, Array]:

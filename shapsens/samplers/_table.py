@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from shapsens._typing import Array
+from shapsens.samplers._players import default_names
 from shapsens.samplers._table_cells import Column, compact, rank
 from shapsens.samplers._table_copies import distinct_rows
 from shapsens.samplers._table_sources import snapshot
@@ -64,7 +65,7 @@ class Table:
                 "Rename or drop the duplicated columns."
             )
         self.named = bool(labels) and all(isinstance(label, str) for label in labels)
-        self.names = [str(labels[j]) if self.named else f"x{j + 1}" for j in range(self.n_columns)]
+        self.names = list(map(str, labels)) if self.named else default_names(self.n_columns)
         self._store(self._source.column(j, name) for j, name in enumerate(self.names))
 
     def _store(self, columns: Iterable[Column]) -> None:
