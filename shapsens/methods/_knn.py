@@ -1,20 +1,20 @@
 """The nearest-neighbour estimator for given data."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from shapsens._typing import Array
 from shapsens.methods._goal import Goal
 from shapsens.methods._knn_game import Game
-from shapsens.methods._knn_orders import QUERIES_PER_STEP, SampledOrders
+from shapsens.methods._knn_orders import SampledOrders
 from shapsens.methods._knn_rows import Sample, n_available, sample_rows
 from shapsens.methods._knn_space import Space
 from shapsens.methods._method import Method, check_count
 from shapsens.methods._observed import Scale
 from shapsens.methods._plain_rows import conclude, rare_event_cautions
-from shapsens.methods._shares import Moments, Result
+from shapsens.methods._shares import Moments, Result, parts_of_noise
 from shapsens.methods._tally import Statistics
 from shapsens.methods._task import Rounds, Task
 from shapsens.methods._totals import from_totals, needed_sets
@@ -33,13 +33,15 @@ def _uses_orders(goal: Goal) -> bool:
     return goal.kind != "sobol" and goal.n_players > _TABLE_PLAYERS
 
 
-def _sets(goal: Goal) -> Array:
-    return needed_sets(replace(goal, kind="sobol") if _uses_orders(goal) else goal, "KNN")
+def _searched_goal(goal: Goal) -> Goal:
+    """With sampled orders, the searches give the first-order and total indices alone."""
+    return replace(goal, kind="sobol") if _uses_orders(goal) else goal
 
 
 def _most_rows(task: Task) -> int:
     """Every coalition indexes the rows anew, and a chain measures its distance to each."""
-    affordable = 0 if _uses_orders(task.goal) else _INDEXED_ROWS // len(_sets(task.goal))
+    goal = task.goal
+    affordable = 0 if _uses_orders(goal) else _INDEXED_ROWS // len(needed_sets(goal, "KNN"))
     return max(affordable, _ORDINARY_ROWS, task.n_samples or 0)
 
 
@@ -48,6 +50,58 @@ def _growing(first: int, last: int, factor: int) -> Iterator[int]:
         yield first
         first *= factor
     yield last
+
+
+@dataclass(frozen=True)
+class _Analysis:
+    """Results on one sample of rows, from more and more queries while those can help."""
+
+    task: Task
+    game: Game
+    scale: Scale
+    n_evaluations: int
+    with_noise: bool
+
+    def by_searches(self, all_queries: bool) -> Iterator[Result]:
+        task, n = self.task, len(self.game.y)
+        last = min(task.n_samples or n, n)
+        grows = task.n_samples is None and task.tol > 0 and not (all_queries or task.one_round)
+        for n_queries in _growing(_ORDINARY_ROWS if grows else last, last, 4):
+            statistics = self._searched(n_queries)
+            if "shapley" in statistics:
+                statistics["shapley"][..., ~self.game.space.varies] = self._noise_each(statistics)
+            yield self._result(statistics, n_queries)
+
+    def by_orders(self) -> Iterator[Result]:
+        task, n = self.task, len(self.game.y)
+        statistics = self._searched(min(task.n_samples or n, n))
+        totals = statistics["total"]
+        if self.scale.constant.all():
+            yield self._result(statistics | {"shapley": totals, "pme": totals}, n)
+            return
+        orders, width = SampledOrders(self.game, totals, statistics["noise"]), np.inf
+        for count in _growing(task.n_samples or _FIRST_CHAINS, task.n_samples or _MOST_CHAINS, 2):
+            statistics |= orders.extend(count)
+            statistics["shapley"] += self._noise_each(statistics)
+            result = self._result(statistics, orders.n_queries)
+            yield result
+            before, width = width, result.half_width(task.goal, task.confidence_level)
+            if width > _STALLED * before and count >= 4 * n:
+                return
+
+    def _searched(self, n_queries: int) -> Statistics:
+        game, goal = self.game, _searched_goal(self.task.goal)
+        noise = game.noise(n_queries) if self.with_noise else np.zeros_like(game.variance)
+        statistics = from_totals(game.totals(needed_sets(goal, "KNN"), noise, n_queries), goal)
+        return {name: v for name, v in statistics.items() if v.size} | {"noise": noise}
+
+    def _noise_each(self, statistics: Statistics) -> Array:
+        """What `Moments` expects each Shapley effect to include."""
+        return parts_of_noise(self.task.goal)["shapley"] * statistics["noise"][..., None]
+
+    def _result(self, statistics: Statistics, n_queries: int) -> Result:
+        moments = Moments(statistics, self.scale, dof=self.game.n_groups - 1)
+        return conclude(moments, self.task, n_queries, self.n_evaluations)
 
 
 class KNN(Method):
@@ -151,49 +205,13 @@ class KNN(Method):
             )
 
     def _results(self, task: Task, sample: Sample, all_queries: bool) -> Iterator[Result]:
-        """Results from more and more queries, while those can help."""
-        n, goal, scale = len(sample.y), task.goal, Scale.of([sample.y])
-        self._require_rows(n)
+        self._require_rows(len(sample.y))
+        scale = Scale.of([sample.y])
         space = Space.of(sample.numeric, sample.nominal, task.law.players)
         if not space.varies.any() and not scale.constant.all():
             raise ValueError("Every input is constant, so none can explain the output.")
         game = Game(space, scale(sample.y), int(self.n_neighbors), task)
-
-        def searched(n_queries: int) -> Statistics:
-            noise = game.noise(n_queries) if self.noise else np.zeros_like(game.variance)
-            totals = game.totals(_sets(goal), noise, n_queries)
-            statistics = from_totals(
-                totals, replace(goal, kind="sobol") if _uses_orders(goal) else goal
-            )
-            return {name: v for name, v in statistics.items() if v.size} | {"noise": noise}
-
-        def result(statistics: Statistics, n_queries: int) -> Result:
-            moments = Moments(statistics, scale, dof=game.n_groups - 1)
-            return conclude(moments, task, n_queries, sample.n_evaluations)
-
-        def noise_share(statistics: Statistics) -> Array:
-            """What `Moments` expects each Shapley effect to include."""
-            return 1 / goal.n_players * statistics["noise"][..., None]
-
-        if not _uses_orders(goal):
-            last = min(task.n_samples or n, n)
-            grows = task.n_samples is None and task.tol > 0 and not (all_queries or task.one_round)
-            for n_queries in _growing(_ORDINARY_ROWS if grows else last, last, 4):
-                statistics = searched(n_queries)
-                if "shapley" in statistics:
-                    statistics["shapley"][..., ~space.varies] = noise_share(statistics)
-                yield result(statistics, n_queries)
-            return
-        statistics = searched(min(task.n_samples or n, n))
-        if scale.constant.all():
-            yield result(statistics | dict.fromkeys(("shapley", "pme"), statistics["total"]), n)
-            return
-        orders, width = SampledOrders(game, statistics["total"], statistics["noise"]), np.inf
-        for count in _growing(task.n_samples or _FIRST_CHAINS, task.n_samples or _MOST_CHAINS, 2):
-            statistics |= orders.extend(count)
-            statistics["shapley"] += noise_share(statistics)
-            latest = result(statistics, -(-count // QUERIES_PER_STEP) * QUERIES_PER_STEP)
-            yield latest
-            before, width = width, latest.half_width(goal, task.confidence_level)
-            if width > _STALLED * before and count >= 4 * n:
-                return
+        analysis = _Analysis(task, game, scale, sample.n_evaluations, self.noise)
+        if _uses_orders(task.goal):
+            return analysis.by_orders()
+        return analysis.by_searches(all_queries)

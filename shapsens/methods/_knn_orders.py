@@ -11,7 +11,7 @@ from shapsens.methods._walkers import CHAINS_PER_STEP, N_WALKERS, Walkers
 
 _BURN_IN_STEPS = 24
 _QUERIES_PER_ORDER = 2 * CHAINS_PER_STEP
-QUERIES_PER_STEP = N_WALKERS * _QUERIES_PER_ORDER
+_QUERIES_PER_STEP = N_WALKERS * _QUERIES_PER_ORDER
 # Above the rounding of a squared distance, and below any gap that matters.
 _JITTER = 1e-11
 
@@ -123,6 +123,11 @@ class SampledOrders:
             for chains in self.walked:
                 chains.restart()
 
+    @property
+    def n_queries(self) -> int:
+        """The pairs of a row and a random order so far."""
+        return self.random.n_steps * _QUERIES_PER_STEP
+
     def _move_walkers(self) -> None:
         orders = self.walkers.orders
         parts = [chains.step(orders[:, o], self.noise) for o, chains in enumerate(self.walked)]
@@ -137,7 +142,7 @@ class SampledOrders:
     def extend(self, n_queries: int) -> Statistics:
         """The effects, without the noise, from at least `n_queries` pairs of a row and an order."""
         p = len(self.game.space.blocks)
-        while self.random.n_steps * QUERIES_PER_STEP < n_queries:
+        while self.n_queries < n_queries:
             self.random.step(self.rng.random((N_WALKERS, p)).argsort(axis=1), self.noise)
             if self.walked:
                 self._move_walkers()
