@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from shapsens.cli._reading._dates import looks_like_date, read_clock_times, read_dates
-from shapsens.cli._reading._names import flag, fold, shown, tidy
+from shapsens.cli._reading._names import fold, tidy
 from shapsens.cli._reading._numbers import Readings, choose_values, read_numbers
 from shapsens.cli._reading._options import Options
+from shapsens.cli._reading._quoting import flag, shown
 
 _MISSING = {
     *(".", "..", "?", "\\n", "missing", "(blank)"),

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from shapsens.cli._reading._names import shown
+from shapsens.cli._reading._quoting import shown
 
 _MONTH = (
     r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"

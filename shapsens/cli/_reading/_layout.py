@@ -5,9 +5,10 @@ import re
 import pandas as pd
 
 from shapsens.cli._reading._cells import HEADER_SEARCH_ROWS, Cells, find_header
-from shapsens.cli._reading._names import find_name, fold, listing, tidy
+from shapsens.cli._reading._names import find_name, fold, tidy
 from shapsens.cli._reading._numbers import looks_numeric
 from shapsens.cli._reading._options import Options
+from shapsens.cli._reading._quoting import listing
 
 _PANDAS_PLACEHOLDER = re.compile(r"Unnamed: \d+")
 _SUMMARY = re.compile(

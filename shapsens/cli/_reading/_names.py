@@ -2,11 +2,10 @@
 
 import csv
 import difflib
-import shlex
 import unicodedata
 from collections.abc import Sequence
 
-_MOST_LISTED = 12
+from shapsens.cli._reading._quoting import listing
 
 
 def tidy(name: str) -> str:
@@ -46,19 +45,3 @@ def find_names(lists: Sequence[str], names: Sequence[str], option: str) -> list[
         parts = [text] if fold(text) in known else next(csv.reader([tidy(text)]))
         wanted += [part for part in parts if part.strip()]
     return list(dict.fromkeys(find_name(name, names, option) for name in wanted))
-
-
-def listing(items: Sequence[object]) -> str:
-    """Return the first few items, for a message."""
-    rest = len(items) - _MOST_LISTED
-    return ", ".join(map(shown, items[:_MOST_LISTED])) + (f" and {rest} more" if rest > 0 else "")
-
-
-def shown(value: object) -> str:
-    """Return a value as a message quotes it."""
-    return repr(value[:57] + "..." if isinstance(value, str) and len(value) > 60 else value)
-
-
-def flag(option: str, value: str) -> str:
-    """Return an option with its value, ready to paste into a shell."""
-    return option + ("=" if value.startswith("-") else " ") + shlex.quote(value)

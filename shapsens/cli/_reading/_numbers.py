@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from shapsens.cli._reading._names import shown
+from shapsens.cli._reading._quoting import shown
 
 # Not NFKC, which would turn 10² into 102.
 _TO_ASCII = (

@@ -11,8 +11,9 @@ from shapsens.cli._reading._columns import ColumnReader
 from shapsens.cli._reading._delimited import read_delimited
 from shapsens.cli._reading._encoding import decode
 from shapsens.cli._reading._layout import find_table, refuse_short_rows
-from shapsens.cli._reading._names import find_name, find_names, listing, tidy
+from shapsens.cli._reading._names import find_name, find_names, tidy
 from shapsens.cli._reading._options import Options
+from shapsens.cli._reading._quoting import listing
 from shapsens.cli._reading._workbook import read_workbook
 
 MAX_BYTES = 100_000_000

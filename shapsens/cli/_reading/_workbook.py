@@ -12,8 +12,9 @@ import openpyxl
 import pandas as pd
 
 from shapsens.cli._reading._cells import HEADER_SEARCH_ROWS, Cells, find_header, grid, visible
-from shapsens.cli._reading._names import find_name, listing, tidy
+from shapsens.cli._reading._names import find_name, tidy
 from shapsens.cli._reading._options import Options
+from shapsens.cli._reading._quoting import listing
 
 MAX_UNPACKED_BYTES = 500_000_000
 
