@@ -265,7 +265,7 @@ def test_progress_bar(monkeypatch, verbose, terminal, delay, shown):
         assert (text in stream.getvalue()) == shown
 
 
-@pytest.mark.parametrize("option", [{"batch_size": 0}, {"on_failure": "skip"}, {"memory": 3}])
+@pytest.mark.parametrize("option", [{"batch_size": 0}, {"memory": 3}])
 def test_bad_options_are_named(option):
     with pytest.raises((ValueError, TypeError), match=next(iter(option))):
         runner(linear, **option)

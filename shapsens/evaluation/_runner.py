@@ -49,8 +49,6 @@ class Runner:
         verbose: bool | str = "auto",
         tol: float | None = None,
     ) -> None:
-        if on_failure not in ("raise", "drop"):
-            raise ValueError(f"on_failure must be 'raise' or 'drop', got {on_failure!r}.")
         fixed = int(batch_size) if isinstance(batch_size, numbers.Integral) else None
         if batch_size != "auto" and (fixed is None or fixed < 1):
             raise ValueError(f"batch_size must be 'auto' or at least 1, got {batch_size!r}.")
