@@ -5,8 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from known_answers import ESTIMATORS, assert_near, fit, lin
-from scipy import stats
+from scipy import sparse, stats
 from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
 
 from shapsens import ShapleyEffects, problems
 from shapsens.samplers import (
@@ -221,6 +222,33 @@ def test_a_frame_to_condition_on_is_matched_by_name():
     assert redrawn[0, 0] == 0.5
 
 
+def test_a_frame_in_another_order_with_a_mistyped_name_is_refused():
+    marginals, mistyped = dict.fromkeys("abc", stats.norm()), list("cbA")
+    frame = pd.DataFrame(CORRELATION, mistyped, mistyped)
+    for build in [
+        lambda: GaussianCopula(marginals, frame),
+        lambda: MultivariateNormal([0, 0, 0], frame, names=list("abc")),
+        lambda: MultivariateNormal(frame["b"], CORRELATION, names=list("abc")),
+        lambda: Independent(marginals).sample_conditional(frame, [True, False, False]),
+    ]:
+        with pytest.raises(ValueError, match=r"labelled \['c', 'b', 'A'\].*place of 'c'"):
+            build()
+
+
+@pytest.mark.parametrize(
+    ("marginals", "labels"),
+    [
+        (dict.fromkeys("abc", stats.norm()), list("abC")),
+        (dict.fromkeys("abc", stats.norm()), [0, 1, 2]),
+        ([stats.norm()] * 3, ["x0", "x1", "x2"]),
+    ],
+)
+def test_a_frame_with_other_names_is_read_by_position(marginals, labels):
+    labelled = GaussianCopula(marginals, pd.DataFrame(CORRELATION, labels, labels))
+    plain = GaussianCopula(marginals, CORRELATION)
+    np.testing.assert_array_equal(labelled.sample(5, rng=0), plain.sample(5, rng=0))
+
+
 class Faulty:
     def __init__(self, sample=None, conditional=None):
         self.sample = sample or (lambda n, rng: rng.random((n, 3)))
@@ -245,3 +273,19 @@ class Faulty:
 def test_bad_samplers_are_refused(estimator, sampler, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fit(estimator, lin, sampler, n_samples=64)
+
+
+@pytest.mark.parametrize("model", [LinearRegression(), lin, None])
+@pytest.mark.parametrize(
+    "table",
+    [np.eye(3), pd.DataFrame(np.eye(3)), pd.Series([1.0, 2]), [[1, 2], [3, 4]], sparse.eye(3)],
+    ids=lambda table: type(table).__name__,
+)
+def test_a_table_in_the_samplers_place_is_pointed_to_fit(model, table):
+    with pytest.raises(TypeError, match=r"sampler is a table.*fit\(X, y\)"):
+        ShapleyEffects(model, table).fit()
+
+
+def test_an_unfitted_model_with_y_alone_asks_for_x():
+    with pytest.raises(ValueError, match="X is None, and LinearRegression is not fitted"):
+        ShapleyEffects(LinearRegression(), [stats.norm()]).fit(y=[1, 2, 3])

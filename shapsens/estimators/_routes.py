@@ -15,7 +15,7 @@ from shapsens.methods._observed import Scale
 from shapsens.samplers import Empirical
 from shapsens.samplers._empirical import TableLaw
 from shapsens.samplers._law import Law
-from shapsens.samplers._resolve import law_of
+from shapsens.samplers._resolve import check_sampler, law_of
 from shapsens.samplers._table import Table
 
 if TYPE_CHECKING:
@@ -59,9 +59,9 @@ def _require_data(estimator: Any, X: Any, y: Any) -> None:
         )
     if (X is None or y is None) and (model is None or needs_fitting(model)):
         cause = "there is no model" if model is None else f"{type(model).__name__} is not fitted"
+        lack = "y to be passed, but the target y" if y is None else "X to be passed, but X"
         raise ValueError(
-            f"{name} requires y to be passed, but the target y is None, and {cause}. Call "
-            "fit(X, y), or pass a fitted model."
+            f"{name} requires {lack} is None, and {cause}. Call fit(X, y), or pass a fitted model."
         )
 
 
@@ -102,6 +102,8 @@ def _with_names(sampler: Any, model: Any) -> Any:
 
 
 def choose_route(estimator: Any, X: Any, y: Any, method: Method, seed: int) -> Route:
+    if not uses_table(estimator.sampler):
+        check_sampler(estimator.sampler)
     _require_data(estimator, X, y)
     model = estimator.model
     if model is None:

@@ -13,7 +13,7 @@ from shapsens.samplers._cells import redraw_within_cells
 from shapsens.samplers._independent import QuantileLaw
 from shapsens.samplers._law import OPEN_UNIT, Drawn, Randomness, Shape, open_uniforms
 from shapsens.samplers._marginals import Marginals
-from shapsens.samplers._players import default_names
+from shapsens.samplers._players import default_names, match_labels
 from shapsens.samplers._scores import Scores, checked_correlation, to_uniform
 
 MAX_CORRELATED_INPUTS = 300
@@ -115,13 +115,10 @@ class _Gaussian(Sampler):
         return law.present(copies[:, 0])
 
 
-def _by_name(matrix: Any, names: Sequence[str]) -> Any:
+def _by_name(matrix: Any, names: Sequence[str], what: str) -> Any:
     """A frame whose columns are `names` in another order, put in theirs."""
-    labels = [str(label) for label in getattr(matrix, "columns", [])]
-    if sorted(labels) != sorted(names):
-        return matrix
-    order = [labels.index(name) for name in names]
-    return np.asarray(matrix)[np.ix_(order, order)]
+    order = match_labels(getattr(matrix, "columns", []), names, what)
+    return matrix if order is None else np.asarray(matrix)[np.ix_(order, order)]
 
 
 class GaussianCopula(_Gaussian):
@@ -156,7 +153,7 @@ class GaussianCopula(_Gaussian):
 
     def _law(self, groups: Mapping[Any, Any] | None = None) -> CopulaLaw:
         marginals = Marginals(self.marginals)
-        matrix = _by_name(self.correlation, marginals.names)
+        matrix = _by_name(self.correlation, marginals.names, "The correlation")
         correlation, std = checked_correlation(matrix, len(marginals.names), "The correlation")
         if not np.allclose(std, 1):
             raise ValueError(
@@ -205,6 +202,6 @@ class MultivariateNormal(_Gaussian):
                 f"names must hold {len(mean)} different names, such as "
                 f"{default_names(len(mean))}; got {names}."
             )
-        if hasattr(self.mean, "keys") and sorted(map(str, self.mean.keys())) == sorted(names):
-            mean = mean[[list(map(str, self.mean.keys())).index(name) for name in names]]
-        return NormalLaw(mean, _by_name(self.cov, names), names, groups)
+        if hasattr(self.mean, "keys") and (order := match_labels(self.mean.keys(), names, "mean")):
+            mean = mean[order]
+        return NormalLaw(mean, _by_name(self.cov, names, "The covariance"), names, groups)

@@ -14,7 +14,7 @@ from shapsens._optional import require_pandas
 from shapsens._typing import Array
 from shapsens.samplers._distributions import Categorical
 from shapsens.samplers._law import MAX_LEVELS, Shape
-from shapsens.samplers._players import default_names
+from shapsens.samplers._players import default_names, match_labels
 
 
 def _reduce_normal(normal: Any) -> tuple[Any, ...]:
@@ -191,9 +191,8 @@ class Marginals:
     def encode(self, X: Any, given: Array) -> Array:
         """The inverse of `present`, for the `given` columns. The others get their medians."""
         table = np.asarray(X)
-        labels = [str(label) for label in getattr(X, "columns", [])]
-        if sorted(labels) == sorted(self.names):
-            table = table[:, [labels.index(name) for name in self.names]]
+        if order := match_labels(getattr(X, "columns", []), self.names, "X"):
+            table = table[:, order]
         rows = self.quantiles(np.full(table.shape, 0.5))
         for j in np.flatnonzero(given):
             rows[:, j] = self.laws[j].encode(table[:, j])

@@ -14,6 +14,25 @@ def default_names(n_columns: int) -> list[str]:
     return [f"x{j + 1}" for j in range(n_columns)]
 
 
+def match_labels(labels: Iterable[Any], names: Sequence[str], what: str) -> list[int] | None:
+    """The position of each name among a frame's labels, or None if they are other names.
+
+    Other names are read by position, unless that would give one input's values to another.
+    """
+    texts = [str(label) for label in labels]
+    if sorted(texts) == sorted(names):
+        return [texts.index(name) for name in names]
+    misplaced = [
+        text for text, name in zip(texts, names, strict=False) if text != name and text in names
+    ]
+    if misplaced and list(names) != default_names(len(names)):
+        raise ValueError(
+            f"{what} is labelled {texts}, but the inputs are {list(names)}. Neither the names nor "
+            f"the place of {misplaced[0]!r} agree. Use the inputs' names, or pass a plain array."
+        )
+    return None
+
+
 def locate(members: Any, names: Sequence[str], where: str) -> list[int]:
     """Positions in `names` of `members`, each given by name or by position."""
     if isinstance(members, str) or not isinstance(members, Iterable):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.sparse import issparse
 
 from shapsens.samplers._base import Sampler
 from shapsens.samplers._custom import CustomLaw, checked_rows, names_of
@@ -35,22 +36,38 @@ def _drawn_law(sampler: Any, groups: Mapping[Any, Any] | None, seed: int) -> Law
     return law
 
 
+def _is_table(sampler: Any) -> bool:
+    if isinstance(sampler, list | tuple):
+        return bool(sampler) and all(isinstance(row, list | np.ndarray) for row in sampler)
+    return hasattr(sampler, "columns") or hasattr(sampler, "__array__") or issparse(sampler)
+
+
+def check_sampler(sampler: Any) -> None:
+    """Refuse what is no kind of sampler, without drawing from it."""
+    if _is_table(sampler):
+        raise TypeError(
+            f"sampler is a table ({type(sampler).__name__}), but the second argument is for the "
+            "law of the inputs. Leave sampler=None, and pass the table to fit(X) or fit(X, y). "
+            "If these are bounds, give each input stats.uniform(low, high - low)."
+        )
+    if hasattr(sampler, "ppf") or hasattr(sampler, "icdf"):
+        raise TypeError("sampler is one distribution. Pass a list or dict with one for each input.")
+    draws = hasattr(sampler, "sample") or hasattr(sampler, "rvs")
+    if not (draws or isinstance(sampler, Mapping | list | tuple)):
+        raise TypeError(
+            "sampler must be a list or dict of SciPy distributions, a sampler from "
+            f"shapsens.samplers, or an object with sample(n, rng); got {sampler!r}."
+        )
+
+
 def law_of(sampler: Any, groups: Mapping[Any, Any] | None, seed: int) -> Law:
+    check_sampler(sampler)
     if isinstance(sampler, Mapping | list | tuple):
         sampler = Independent(sampler)
     elif isinstance(sampler, type(stats.multivariate_normal())):
         sampler = MultivariateNormal(sampler.mean, sampler.cov)
     if isinstance(sampler, Sampler):
         return sampler._law(groups)
-    if hasattr(sampler, "ppf") or hasattr(sampler, "icdf"):
-        raise TypeError("sampler is one distribution. Pass a list or dict with one for each input.")
-    if hasattr(sampler, "columns") or isinstance(sampler, np.ndarray):
-        raise TypeError("sampler is a table. Leave sampler=None and pass the table to fit(X).")
     if hasattr(sampler, "sample") and hasattr(sampler, "sample_conditional"):
         return CustomLaw(sampler, groups)
-    if hasattr(sampler, "sample") or hasattr(sampler, "rvs"):
-        return _drawn_law(sampler, groups, seed)
-    raise TypeError(
-        "sampler must be a list or dict of SciPy distributions, a sampler from shapsens.samplers, "
-        f"or an object with sample(n, rng); got {sampler!r}."
-    )
+    return _drawn_law(sampler, groups, seed)
