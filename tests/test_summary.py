@@ -12,6 +12,7 @@ from sklearn.exceptions import NotFittedError
 
 from shapsens import ProportionalMarginalEffects, ShapleyEffects, SobolIndices
 from shapsens.methods import Goda
+from shapsens.samplers import MultivariateNormal
 
 KINDS = [ShapleyEffects, ProportionalMarginalEffects, SobolIndices]
 LAW = dict.fromkeys(["small", "large", "unused"], stats.uniform())
@@ -56,11 +57,45 @@ def test_the_summary_is_sorted_and_shows_the_fitted_numbers(kind):
             for index in shown
         ]
         assert_allclose(shares_in(rows[name]), np.ravel(expected), atol=5.1e-4)
-    assert "*" in rows["unused"]
     assert "*" not in rows["large"]
-    assert "* cannot be told from zero" in prose(fitted)
     assert f"pick_freeze, with {fitted.n_evaluations_:,} model runs" in prose(fitted)
     assert "unexplained" not in prose(fitted)
+
+
+def marks_of(fitted, names=LAW):
+    rows = rows_of(fitted, names)
+    return ["".join(re.findall(r"[*^]", rows[name])) for name in names]
+
+
+@pytest.mark.parametrize("method", ["auto", "pick_freeze", "linear"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_unused_input_is_said_never_to_have_changed_the_output(kind, method):
+    fitted = fit(kind, method=method)
+    assert marks_of(fitted) == ["", "", "^^" if kind is SobolIndices else "^"]
+    assert "^ never changed the output in these runs." in prose(fitted)
+    assert "cannot be told" not in prose(fitted)
+
+
+def test_a_faint_input_cannot_be_told_from_zero():
+    fitted = fit(model=lambda X: linear(X) + 1e-4 * X[:, 2], method="goda")
+    assert marks_of(fitted) == ["", "", "*"]
+    assert "* cannot be told from zero" in prose(fitted)
+    assert "never changed" not in prose(fitted)
+
+
+def test_an_unused_input_that_depends_on_another_is_marked_only_where_it_gets_zero():
+    law = MultivariateNormal([0] * 3, [[1, 0, 0], [0, 1, 0.9], [0, 0.9, 1]], names=list(LAW))
+    assert marks_of(fit(law=law))[2] == ""
+    fitted = fit(ProportionalMarginalEffects, law=law)
+    assert marks_of(fitted)[2] == "^"
+    assert "in these runs, once the other inputs were given" in prose(fitted)
+
+
+def test_an_input_that_a_surrogate_leaves_out_may_still_matter():
+    X = pd.DataFrame(np.random.default_rng(0).random((60, 3)), columns=list(LAW))
+    fitted = ShapleyEffects(random_state=0).fit(X.assign(unused=1.0), linear(X.to_numpy()))
+    assert fitted.effects_[2] == 0
+    assert marks_of(fitted)[2] == "*"
 
 
 def test_the_summary_describes_the_fit_and_not_later_parameters():

@@ -12,7 +12,7 @@ from shapsens.estimators._attributes import FitFacts
 
 _MOST_OUTPUTS = 8
 _MOST_PAIRS = 10
-_UNSURE = "*"
+_UNSURE, _INERT = "*", "^"
 _BAR_EMS = 9
 _BAR = "background:linear-gradient(to right,#3b9ad966 {0:.2f}em,transparent {0:.2f}em);"
 _CELL = "padding:2px 10px;white-space:nowrap;"
@@ -79,7 +79,7 @@ class Report:
         self.fitted = fitted
         self.facts: FitFacts = fitted._facts
         self.digits = 1 if self.facts.precision > 0.002 else 2
-        self.any_unsure = False
+        self.marks: set[str] = set()
         outputs = fitted.output_names_
         shown = [None] if outputs is None else range(min(len(outputs), _MOST_OUTPUTS))
         self.tables = [table for output in shown for table in self._tables(output)]
@@ -93,14 +93,25 @@ class Report:
     def _percent(self, share: float) -> str:
         return f"{share:z.{self.digits}%}"
 
-    def _cells(self, share: float, interval: Array) -> list[str]:
-        unsure = interval[0] <= 0
-        self.any_unsure |= unsure
+    def _inert(self, output: int | None) -> Array:
+        """The players that never changed the output. Only runs of the model itself can show it."""
+        ran_model = self.fitted.n_evaluations_ > 0 and not self.facts.surrogate_name
+        shares = self._get(f"{self.facts.goal.headline}_", output)
+        return ran_model & (shares == 0) & (self._get("total_order_", output) == 0)
+
+    def _cells(self, share: float, interval: Array, inert: bool = False) -> list[str]:
+        mark = _INERT if inert and share == 0 else _UNSURE if interval[0] <= 0 else " "
+        self.marks.add(mark)
         ends = f"[{self._percent(interval[0])}, {self._percent(interval[1])}]"
-        return [self._percent(share) + (_UNSURE if unsure else " "), ends]
+        return [self._percent(share) + mark, ends]
 
     def _table(
-        self, title: str, labels: list[str], columns: dict[str, tuple[Array, Array]], most: int
+        self,
+        title: str,
+        labels: list[str],
+        columns: dict[str, tuple[Array, Array]],
+        most: int,
+        inert: Array | None = None,
     ) -> _Table:
         """The first of `labels` heads the column of the others; the first column ranks them."""
         ranking = next(iter(columns.values()))[0]
@@ -110,7 +121,7 @@ class Report:
             + [
                 cell
                 for shares, ends in columns.values()
-                for cell in self._cells(shares[j], ends[j])
+                for cell in self._cells(shares[j], ends[j], inert is not None and inert[j])
             ]
             for j in order
         ]
@@ -129,7 +140,7 @@ class Report:
             columns = {"total": estimate("total_order"), "first-order": estimate("first_order")}
         else:
             columns = {"share": estimate("effects")}
-        tables = [self._table(title, ["input", *names], columns, len(names))]
+        tables = [self._table(title, ["input", *names], columns, len(names), self._inert(output))]
         unexplained, ends = estimate("unexplained")
         if unexplained != 0 or self.facts.surrogate_name:
             cells = ["(unexplained)", *self._cells(float(unexplained), ends)]
@@ -152,7 +163,11 @@ class Report:
 
     def _notes(self) -> list[str]:
         fitted, facts = self.fitted, self.facts
-        notes = [f"{_UNSURE} cannot be told from zero."] if self.any_unsure else []
+        notes = [f"{_UNSURE} cannot be told from zero."] if _UNSURE in self.marks else []
+        if _INERT in self.marks:
+            # A dependent input can still tell about the output, through the others.
+            given = "" if fitted.independent_inputs_ else ", once the other inputs were given"
+            notes.append(f"{_INERT} never changed the output in these runs{given}.")
         if len(fitted.output_names_ or []) > _MOST_OUTPUTS:
             notes.append(f"The first {_MOST_OUTPUTS} outputs are shown; to_frame() has them all.")
         runs = f"{fitted.n_evaluations_:,} {'surrogate' if facts.surrogate_name else 'model'} runs"
