@@ -53,6 +53,28 @@ def test_an_unused_input_gets_exactly_zero_in_any_units(estimator, offset, unit)
     assert shares(fitted)[2] == fitted.first_order_[2] == fitted.total_order_[2] == 0
 
 
+def two_outputs(X):
+    return np.c_[lin(X), X[:, 2]]
+
+
+@pytest.mark.parametrize("unit", [1e-152, 1e152])
+def test_outputs_are_weighted_by_variance_in_any_units(estimator, unit):
+    fitted = fit(estimator, lambda X: two_outputs(X) * unit, UNIFORMS, n_samples=64)
+    np.testing.assert_allclose(fitted.feature_importances_, np.array([1, 4, 1]) / 6, atol=1e-3)
+
+
+def test_variances_too_small_to_weight_outputs_are_reported(estimator):
+    with pytest.warns(UserWarning, match="beyond the range of floats"):
+        fitted = fit(estimator, lambda X: two_outputs(X) * 1e-300, UNIFORMS, n_samples=64)
+    assert_near(fitted, [LIN_SHARES, [0, 0, 1]], 1e-3)
+
+
+def test_data_alone_in_huge_units(estimator):
+    fitted = fit(estimator, None, X=TABLE, y=lin(TABLE) * 1e150, n_samples=2000)
+    assert_near(fitted, LIN_SHARES, 0.035, slack=1e-3)
+    np.testing.assert_allclose(fitted.variance_, 5 / 12 * 1e300, rtol=0.1)
+
+
 @on_every_route
 def test_constant_output_is_an_error(estimator, route):
     with pytest.raises(ValueError, match="output is constant"):

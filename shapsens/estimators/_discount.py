@@ -52,8 +52,9 @@ class _Unexplained:
         return Estimate(share * kept, stderr, estimate.dof, below, above)
 
     def discount(self, result: Result, constant: Array) -> Result:
-        """The result without its history, in shares of the data's variance."""
-        estimates = {name: self._discount(estimate) for name, estimate in result.estimates.items()}
+        """The result without its history and variance, in shares of the data's variance."""
+        shares = {name: value for name, value in result.estimates.items() if name != "variance"}
+        estimates = {name: self._discount(estimate) for name, estimate in shares.items()}
         return replace(result, estimates=estimates, constant=constant, history=[], earlier=list)
 
 

@@ -102,6 +102,12 @@ def announce(finished: Finished) -> None:
     if outputs and result.constant.any():
         names = [name for name, constant in zip(outputs, result.constant, strict=True) if constant]
         cautions.append(f"The outputs {names} are constant, so their shares are NaN.")
+    variances = result.estimates["variance"].value[~result.constant]
+    if len(variances) > 1 and not np.finfo(float).tiny <= variances.max() < np.inf:
+        cautions.append(
+            f"The outputs' variances, {variances}, are beyond the range of floats. The shares are "
+            "right, but feature_importances_ cannot weight the outputs. Rescale them."
+        )
     if n_failed:
         cautions.append(
             f"{n_failed:,} of {n_runs:,} runs failed, so {result.n_dropped:,} blocks of runs, such "
