@@ -181,3 +181,10 @@ def test_day_and_month_in_doubt(read):
 def test_stray_value_among_dates_is_an_error(read, stray):
     with pytest.raises(ValueError, match=f"line 4, column 'x': '{stray}' is not a valid date"):
         read(["25/01/2024", "26/01/2024", stray])
+
+
+def test_a_time_that_may_be_minutes_and_seconds_gets_a_note(read):
+    column, notes = read(["1:02:10", "59:30"])
+    assert list(column) == [3730, 214200]
+    assert "line 3, column 'x': '59:30' was read as hours and minutes" in notes
+    assert read(["13:05", "9:30"])[1] == read(["1:02:10", "0:59:30"])[1] == ""

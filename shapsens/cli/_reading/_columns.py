@@ -6,7 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from shapsens.cli._reading._dates import looks_like_date, read_clock_times, read_dates
+from shapsens.cli._reading._dates import (
+    looks_like_date,
+    note_mixed_times,
+    read_clock_times,
+    read_dates,
+)
 from shapsens.cli._reading._names import fold, tidy
 from shapsens.cli._reading._numbers import Readings, choose_values, read_numbers
 from shapsens.cli._reading._options import Options
@@ -88,6 +93,7 @@ class ColumnReader:
         seconds = read_clock_times(text)
         if _is_mostly(seconds.notna(), text):
             self._refuse_strays(text, seconds.notna(), "a time")
+            note_mixed_times(text, self.notes)
             return seconds
         if is_target:
             self._refuse_strays(text, truth.notna(), "a number, true or false, as a target must be")

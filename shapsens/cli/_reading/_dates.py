@@ -64,6 +64,18 @@ def read_clock_times(text: pd.Series) -> pd.Series:
     return 3600 * hours + 60 * minutes + seconds.fillna(0)
 
 
+def note_mixed_times(text: pd.Series, notes: list[str]) -> None:
+    """Beside a duration such as 1:02:10, 59:30 may have been meant as minutes and seconds."""
+    parts = text.str.extract(_CLOCK)
+    short = parts[2].isna() & parts[3].isna()
+    if short.any() and parts[2].notna().any():
+        line = short.idxmax()
+        notes.append(
+            f"line {line}, column {text.name!r}: {shown(text[line])} was read as hours and "
+            "minutes; if it is minutes and seconds, write such cells with 0: in front"
+        )
+
+
 def _to_datetime(text: pd.Series, form: str) -> pd.Series:
     dates = pd.to_datetime(text, format=form, errors="coerce", utc=True)
     return dates.dt.tz_localize(None).dt.as_unit("us")
