@@ -53,6 +53,13 @@ def test_an_unused_input_gets_exactly_zero_in_any_units(estimator, offset, unit)
     assert shares(fitted)[2] == fitted.first_order_[2] == fitted.total_order_[2] == 0
 
 
+@on_every_route
+def test_a_variance_beyond_floats_is_infinite_and_spoils_no_share(estimator, route):
+    fitted = fit(estimator, lambda X: lin(X) * 1e300, **route)
+    assert_near(fitted, LIN_SHARES, 0.035, slack=1e-3)
+    assert fitted.variance_ == fitted.variance_interval_[0] == np.inf
+
+
 def two_outputs(X):
     return np.c_[lin(X), X[:, 2]]
 

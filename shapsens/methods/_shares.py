@@ -28,8 +28,11 @@ class Estimate:
     above: Any = 0.0
 
     def interval(self, level: float) -> Array:
-        reach = stdtrit(self.dof, (1 + level) / 2) * self.stderr + _ROUNDING * abs(self.value)
-        return np.stack([self.value - reach - self.below, self.value + reach + self.above], axis=-1)
+        # A variance can be beyond the range of floats while its shares are not.
+        with np.errstate(over="ignore", invalid="ignore"):
+            reach = stdtrit(self.dof, (1 + level) / 2) * self.stderr + _ROUNDING * abs(self.value)
+            ends = [self.value - reach - self.below, self.value + reach + self.above]
+        return np.stack([np.where(np.isinf(self.value), self.value, end) for end in ends], axis=-1)
 
 
 @dataclass
