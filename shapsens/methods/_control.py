@@ -1,6 +1,8 @@
-"""How a surrogate g corrects the estimates for the model f."""
+"""How a surrogate g corrects the estimates for a model f of independent players.
 
-from dataclasses import replace
+With r = f - g, each term of g is worth c² + 2 c E[ψ r], exactly due to the players in it. That
+leaves the variance of r. Every run shows how large it is, but only the blocks show whose it is.
+"""
 
 import numpy as np
 
@@ -9,19 +11,10 @@ from shapsens.methods._expansion import Expansion
 from shapsens.methods._layouts import Blocks
 from shapsens.methods._observed import Observed
 from shapsens.methods._streams import Stream
-from shapsens.methods._tally import Statistics, Tally, combine
-from shapsens.samplers._scores import Scores
+from shapsens.methods._tally import Statistics, Tally, combine, group_sums, jackknife_variance
 
 _FACTOR_VALUES = 2**19
-_SURROGATE_RUNS = 2**20
-_MOST_RATIO = 256
-_N_BOOTSTRAPS = 24
-
-
-def _folds(blocks: Blocks, expansions: list[Expansion]) -> list[tuple[Expansion, Array]]:
-    """Each expansion with the positions of the blocks that it was not fitted on."""
-    folds = blocks.index % len(expansions)
-    return [(g, np.flatnonzero(folds == k)) for k, g in enumerate(expansions) if (folds == k).any()]
+_BLOCKS_A_GUESS_IS_WORTH = 24
 
 
 def residuals(
@@ -49,111 +42,87 @@ def residuals(
     return result, sums
 
 
-def correct_exactly(
-    observed: list[Observed], expansions: list[Expansion], n_groups: int
-) -> tuple[list[Statistics], Array]:
-    """Statistics for independent players, and the mean of r² in each stream that has runs.
+class _Residuals:
+    """Sums over all the runs, by group, of what each group's own expansion leaves."""
 
-    With r = f - g, each term of g is worth c² + 2 c E[ψ r], exactly due to the players in it.
-    Every run helps to estimate E[ψ r]. The blocks add their own estimate for r alone.
-    """
-    fitted = [expansions[replicate % len(expansions)] for replicate in range(n_groups)]
-    sums = [np.zeros_like(expansion.coefficients) for expansion in fitted]
-    weights = np.zeros(n_groups)
-    tallies = [Tally(n_groups) for _ in observed]
-    squares = [Tally(1) for _ in observed]
-    for part, tally, square in zip(observed, tallies, squares, strict=True):
-        stream = part.stream
+    def __init__(self, observed: list[Observed], fitted: list[Expansion]):
+        n_groups, n_outputs = len(fitted), observed[0].outputs.shape[2]
+        self.fitted = fitted
+        self.weights = np.zeros(n_groups)
+        self.products = [np.zeros_like(expansion.coefficients) for expansion in fitted]
+        self.squares = np.zeros((n_groups, n_outputs))
+        self.blocks = Tally(n_groups)
+        self.block_variances = np.zeros((n_groups, n_outputs))
+        self.mean_squares = np.array([self._add(part) for part in observed if len(part.outputs)])
+
+    def _add(self, observed: Observed) -> Array:
+        """Take in a stream's runs, and return their mean of r²."""
+        stream, n_groups, squares = observed.stream, len(self.fitted), Tally(1)
         # A block holds two values of each input, so it weighs as much as two points.
         weight = min(1, 2 / stream.size)
-        for blocks, y in part:
-            left, replicates = np.empty(y.shape), blocks.index % n_groups
-            for replicate in np.unique(replicates):
-                own = np.flatnonzero(replicates == replicate)
-                left[own], own_sums = residuals(stream, blocks[own], y[own], fitted[replicate])
-                sums[replicate] += weight * own_sums
-                weights[replicate] += weight * len(own) * stream.size
-            square.add({"r": (left**2).mean(axis=2)}, 0 * replicates)
-            tally.add(stream.layout.measure(blocks, left), replicates)
-    players = observed[0].stream.law.players.of_column
-    parts = []
-    for part, tally in zip(observed[:-1], tallies, strict=False):
-        modelled = Tally(n_groups)
-        for replicate in np.flatnonzero(weights):
-            c, supports = fitted[replicate].coefficients, fitted[replicate].supports(players)
-            worth = c**2 + 2 * c * sums[replicate] / weights[replicate]
-            exact = part.stream.layout.exact(supports, worth.T[None])
-            modelled.add(exact, np.array([replicate]), weights[replicate])
-        parts.append(combine(tally.resampled(), modelled.resampled()))
-    return parts, np.array([square.resampled()["r"][0] for square in squares if square.sums])
+        for blocks, y in observed:
+            left, groups = np.empty(y.shape), blocks.index % n_groups
+            for group in np.unique(groups):
+                own = np.flatnonzero(groups == group)
+                left[own], products = residuals(stream, blocks[own], y[own], self.fitted[group])
+                self.products[group] += weight * products
+                self.weights[group] += weight * len(own) * stream.size
+            square = (left**2).mean(axis=2)
+            squares.add({"r": square}, 0 * groups)
+            self.squares += weight * stream.size * group_sums(square, groups, n_groups)
+            if stream.size > 1:
+                self.blocks.add(stream.layout.measure(blocks, left), groups)
+                # The last row of a block shares nothing with its first.
+                variances = (left[..., 0] - left[..., -1]) ** 2 / 2
+                self.block_variances += group_sums(variances, groups, n_groups)
+        return squares.resampled()["r"][0]
 
 
-def _surrogate_outputs(
-    stream: Stream, blocks: Blocks, scores: Scores, expansions: list[Expansion]
-) -> Array:
-    n_outputs = expansions[0].coefficients.shape[1]
-    y = np.empty((len(blocks), n_outputs, stream.size))
-    points = scores.redraw(*stream.inputs(blocks))
-    for expansion, own in _folds(blocks, expansions):
-        flat = expansion.predict(points[own].reshape(-1, stream.d))
-        y[own] = flat.reshape(len(own), stream.size, n_outputs).transpose(0, 2, 1)
-    return y
+def _guess(expansion: Expansion) -> Array:
+    """The part of each output's residual variance that is expected to fall like each term."""
+    varying = expansion.uncertainties * expansion.terms.any(axis=1)
+    parts = varying[:, None] * (expansion.coefficients != 0)
+    return parts / parts.sum(axis=0).clip(1e-300)
 
 
-def correct_by_difference(
-    observed: list[Observed], plain: list[Statistics], expansions: list[Expansion], n_groups: int
-) -> tuple[list[Statistics], Array]:
-    """Statistics for correlated scores, and the mean of (f - g)² over the blocks, as one row.
+def _damped(departures: Array, n_blocks: float, guessed: Array) -> Array:
+    """Discount a departure from the guess that few blocks show and that noise could explain.
 
-    The estimate for f, less that for g on the same blocks, plus that for g on many more.
+    The spread stays that of the undamped estimate, because the guess may be wrong.
     """
-    law = observed[0].stream.law
-    assert law.correlation is not None
-    scores = Scores(law.correlation)
-    left = np.mean([expansion.unexplained for expansion in expansions])
-    n_runs = sum(part.outputs[..., 0].size for part in observed[:-1])
-    # Past the first bound, the residual's noise outweighs that of the added blocks.
-    ratio = min(4 / max(float(left), 1e-9), _MOST_RATIO, max(_SURROGATE_RUNS / n_runs, 4))
-    parts = []
-    misses = Tally(1)
-    for part, statistics in zip(observed[:-1], plain, strict=False):
-        stream, same, more = part.stream, Tally(n_groups), Tally(n_groups)
-        for blocks, outputs in part:
-            y = _surrogate_outputs(stream, blocks, scores, expansions)
-            misses.add({"square": ((outputs - y) ** 2).mean(axis=2)}, 0 * blocks.index)
-            same.add(stream.layout.measure(blocks, y), blocks.index % n_groups)
-        others = replace(stream, key=f"{stream.name}.surrogate")
-        for blocks in others.walk(2 ** round(np.log2(ratio * len(part.outputs)))):
-            y = _surrogate_outputs(others, blocks, scores, expansions)
-            more.add(stream.layout.measure(blocks, y), blocks.index % n_groups)
-        parts.append(combine(combine(statistics, same.resampled(), -1), more.resampled()))
-    return parts, misses.resampled()["square"][:1]
+    noise, size = (
+        part.reshape(len(guessed), -1).sum(axis=1)
+        for part in (jackknife_variance(departures), departures[0] ** 2)
+    )
+    by_count = _BLOCKS_A_GUESS_IS_WORTH / (n_blocks + _BLOCKS_A_GUESS_IS_WORTH)
+    by_evidence = (1 + 4 / n_blocks) * noise / size.clip(1e-300)
+    return departures - (departures[0].T * np.minimum(by_count, by_evidence) * guessed).T
 
 
-def marginal_luck(
-    observed: list[Observed], parts: list[Statistics], expansion: Expansion
-) -> list[Statistics]:
-    """`parts`, resampled over the table that gave the marginals, by bootstrapping it under g."""
-    law = observed[0].stream.law
-    luck = []
-    for part, statistics in zip(observed, parts, strict=True):
-        stream = replace(part.stream, key=f"{part.stream.name}.luck")
-        blocks = stream.blocks(0, int(np.clip(2**14 // stream.size, 64, 1024)))
-        blank = np.zeros((len(blocks), part.outputs.shape[2], stream.size))
-        tally = Tally(_N_BOOTSTRAPS)
-        for k in range(_N_BOOTSTRAPS):
-            move = law.bootstrap(stream.draws.rng(stream.key, 3, k))
-            moved = replace(blocks, base=move(blocks.base), fresh=move(blocks.fresh))
-            y = -residuals(stream, moved, blank, expansion)[0]
-            tally.add(
-                stream.layout.measure(moved, y - y.mean(axis=(0, 2), keepdims=True)),
-                np.full(len(blocks), k),
-            )
-        # The jackknife of a mean of bootstraps sees the spread of the mean, not of one of them.
-        luck.append(
-            {
-                name: statistics[name][0] + (values - values[0]) * np.sqrt(_N_BOOTSTRAPS)
-                for name, values in tally.resampled().items()
-            }
-        )
-    return luck
+def correct_exactly(
+    observed: list[Observed], expansions: list[Expansion], n_groups: int, noisy: bool
+) -> tuple[list[Statistics], Array]:
+    """Statistics from one stream of blocks and one of points, and the mean of r² in each.
+
+    The variance of r is first shared out by a guess, and the blocks add how far that is off. A
+    `noisy` model gets no guess: most of its r belongs to no player.
+    """
+    fitted = [expansions[group % len(expansions)] for group in range(n_groups)]
+    left, stream = _Residuals(observed, fitted), observed[0].stream
+    modelled, guessed = Tally(n_groups), np.ones(left.squares.shape[1], dtype=bool)
+    for group in np.flatnonzero(left.weights):
+        c, guess = fitted[group].coefficients, _guess(fitted[group]) * (not noisy)
+        supports = fitted[group].supports(stream.law.players.of_column)
+        missed = 2 * c * left.products[group] + guess * left.squares[group]
+        worth = c**2 + missed / left.weights[group]
+        exact = stream.layout.exact(supports, worth.T[None])
+        modelled.add(exact, np.array([group]), left.weights[group])
+        expected = stream.layout.exact(supports, (guess * left.block_variances[group]).T)
+        for name, values in expected.items():
+            left.blocks.sums[name][group] -= values
+        guessed &= guess.any(axis=0)
+    departures = {
+        name: _damped(values, left.blocks.counts.sum(), guessed)
+        for name, values in left.blocks.resampled().items()
+    }
+    return [combine(departures, modelled.resampled())], left.mean_squares

@@ -1,84 +1,29 @@
 """The default's control variate: correct a plan's estimates with a cross-fitted surrogate.
 
-The surrogate that corrects a replicate is fitted on the other folds alone, so the correction has
-mean zero however poor the surrogate is.
+The surrogate that corrects a replicate is fitted on the other folds alone, so the model's own runs
+show what it gets wrong. A poor surrogate costs precision, and the estimates still converge.
 """
 
-import numpy as np
+from dataclasses import replace
+from functools import partial
 
 from shapsens._typing import Array
-from shapsens.methods._control import correct_by_difference, correct_exactly, marginal_luck
+from shapsens.methods._control import correct_exactly
+from shapsens.methods._difference import correct_by_difference
 from shapsens.methods._draws import N_REPLICATES
-from shapsens.methods._expansion import Expansion, Runs, fit_expansion
 from shapsens.methods._layouts import Points
 from shapsens.methods._observed import Evidence, Observed
 from shapsens.methods._plan import RULE_OF_THREE, Plan
+from shapsens.methods._row_luck import marginal_luck
 from shapsens.methods._shares import Moments, variance_of
 from shapsens.methods._streams import Stream
 from shapsens.methods._tally import Statistics
 from shapsens.methods._task import Task
-from shapsens.samplers._law import swap
-from shapsens.samplers._scores import Scores
+from shapsens.methods._training import TRAINING_ROWS, cross_fit, shown_by_points
 
-_TRAINING_ROWS = 4096
-_LEAST_TRAINING_ROWS = 24
-_BLOCK_ROW_WEIGHT = 0.3
 _TELLING_RATIO = 10
-
-
-def _training_runs(observed: list[Observed], most: int) -> tuple[Runs, Array]:
-    """Up to about `most` runs, single points first, and the replicate of each."""
-    pieces = []
-    replicates: list[Array] = []
-    for part in reversed(observed):
-        stream, law = part.stream, part.stream.law
-        n_rows = min(stream.size, 2 * stream.layout.n_players + 2)
-        chosen = np.linspace(0, stream.size - 1, n_rows).astype(int)
-        for blocks, y in part:
-            room = -(-(most - sum(map(len, replicates))) // n_rows)
-            if room <= 0:
-                break
-            blocks, y = blocks[np.arange(min(room, len(blocks)))], y[:room]
-            randomness, masks = stream.inputs(blocks)
-            if law.correlation is None:
-                points = (
-                    swap(randomness.base, randomness.fresh, masks) if masks.size else blocks.base
-                )
-            else:
-                points = Scores(law.correlation).redraw(randomness, masks)
-            # A block's rows share most of their coordinates, so each tells less than a new point.
-            weights = np.full(len(blocks) * n_rows, 1.0 if n_rows == 1 else _BLOCK_ROW_WEIGHT)
-            outputs = y[..., chosen].transpose(0, 2, 1).reshape(len(weights), -1)
-            pieces.append((points[:, chosen].reshape(len(weights), -1), outputs, weights))
-            replicates.append(np.repeat(blocks.index % N_REPLICATES, n_rows))
-    return Runs(*map(np.concatenate, zip(*pieces, strict=True))), np.concatenate(replicates)
-
-
-def fit_on(observed: Observed, inert: Array) -> Expansion:
-    """An expansion from runs that serve nothing else."""
-    law = observed.stream.law
-    assert law.shapes is not None
-    runs = _training_runs([observed], _TRAINING_ROWS)[0]
-    return fit_expansion(runs, law.shapes, ~inert[:, law.players.of_column], normal=False)
-
-
-def cross_fit(observed: list[Observed], inert: Array) -> list[Expansion]:
-    """One expansion for each fold; replicate r belongs to fold r % len(result)."""
-    law = observed[0].stream.law
-    assert law.shapes is not None
-    used = ~inert[:, law.players.of_column]
-    most = 2 * max(_TRAINING_ROWS, 6 * int(used.any(axis=0).sum()))
-    runs, replicates = _training_runs(observed, most)
-    # Small samples cannot spare half of their runs, and are quick to fit many times.
-    n_folds = 8 if len(replicates) <= 400 else 4 if len(replicates) <= 1500 else 2
-    training = [replicates % n_folds != fold for fold in range(n_folds)]
-    if min(rows.sum() for rows in training) < _LEAST_TRAINING_ROWS or not used.any():
-        return []
-    normal = law.correlation is not None
-    return [
-        fit_expansion(Runs(*(part[rows] for part in runs)), law.shapes, used, normal)
-        for rows in training
-    ]
+_ENOUGH_BLOCKS = 64
+DOF = 5
 
 
 class CorrectedPlan(Plan):
@@ -91,7 +36,7 @@ class CorrectedPlan(Plan):
     def __init__(self, task: Task, streams: list[Stream]):
         self.size = sum(stream.size for stream in streams)
         self.corrects = task.law.shapes is not None
-        points = [task.stream("points", Points(task.goal.n_players), "sobol")] * self.corrects
+        points = [task.stream("points", Points(task.goal.n_players), "net")] * self.corrects
         super().__init__(task, streams + points)
         if self.corrects:
             self.first = 64 if self.size <= 128 else 16
@@ -99,9 +44,18 @@ class CorrectedPlan(Plan):
     def counts(self, n: int) -> list[int]:
         if not self.corrects:
             return super().counts(n)
-        spared = min(n // (2 if self.task.law.independent else 8), max(n - N_REPLICATES, 0))
-        spared = min(spared, max(16 * n, 4 * _TRAINING_ROWS) // self.size)
+        if self.task.law.independent:
+            # While the surrogate is still short of runs to learn from, they are worth more to it.
+            most = min(3 * n // 4, n - N_REPLICATES, 2 * TRAINING_ROWS // self.size)
+            spared = max(n // 2, most)
+        else:
+            spared = min(n // 8, max(n - N_REPLICATES, 0))
+        spared = min(spared, max(16 * n, 4 * TRAINING_ROWS) // self.size)
         return [n - spared] * (len(self.streams) - 1) + [spared * self.size]
+
+    def n_groups(self, observed: list[Observed]) -> int:
+        has_points = self.corrects and len(observed[-1].outputs) > 0
+        return N_REPLICATES if has_points else super().n_groups(observed)
 
     def assemble(self, parts: list[Statistics], noise: Array) -> Statistics:
         return super().assemble(parts[:1], noise)
@@ -114,20 +68,26 @@ class CorrectedPlan(Plan):
         seen: Evidence,
         noise: Array,
     ) -> Moments:
-        expansions = cross_fit(observed, seen.inert) if self.corrects else []
-        if not expansions:
-            return super().refine(moments, observed, parts, seen, noise)
+        plain = partial(super().refine, moments, observed, parts, seen, noise)
+        if not self.corrects:
+            return plain()
         law, n_groups = self.task.law, len(noise) - 1
+        few_blocks = seen.n_varied.min() < _ENOUGH_BLOCKS
+        if law.independent and few_blocks and seen.inert.any() and len(observed[-1].outputs):
+            seen = replace(seen, moved=seen.moved + shown_by_points(observed[-1], seen.inert))
+        if not (expansions := cross_fit(observed, seen.inert)):
+            return plain()
         if law.independent:
-            corrected, squares = correct_exactly(observed, expansions, n_groups)
+            corrected, squares = correct_exactly(observed, expansions, n_groups, bool(noise.any()))
         else:
             corrected, squares = correct_by_difference(observed, parts, expansions, n_groups)
         moments.statistics, left = self.finish(corrected, seen, noise), squares.mean(axis=0)
         # On a handful of runs, the surrogate may be worse than none.
-        if ((left > 1) | (variance_of(moments.statistics) < 0).any(axis=0)).any():
-            return super().refine(moments, observed, parts, seen, noise)
+        worse = left > (2 if law.independent else 1)
+        if (worse | (variance_of(moments.statistics) < 0).any(axis=0)).any():
+            return plain()
         # Replicates share surrogates and have skewed errors, so they tell less than their number.
-        moments.dof = min(moments.dof, N_REPLICATES - 3)
+        moments.dof = min(moments.dof, DOF)
         # A player outside the surrogate has at most the residual, or what no point has shown yet.
         n_points = seen.n_blocks + len(observed[-1].outputs)
         unseen = RULE_OF_THREE / (n_points * seen.n_varied / seen.n_blocks).clip(1)

@@ -10,7 +10,10 @@ from shapsens._typing import Array
 from shapsens.samplers._law import open_uniforms
 
 N_REPLICATES = 8
-"""Block b of an evenly spread stream belongs to the independent replicate b % N_REPLICATES."""
+"""Block b of an evenly spread stream belongs to replicate b % N_REPLICATES.
+
+Replicates are independent, except under the sampling "net", where they also fill each other's gaps.
+"""
 
 SAMPLINGS = ("random", "lhs", "sobol")
 
@@ -93,16 +96,25 @@ class Draws:
         even = min(width, _SOBOL_COLUMNS)
         points = np.empty((len(page), width))
         points[:, even:] = open_uniforms(rng, (len(page), width - even))
-        for replicate, engine in enumerate(self._sobol(name, even, page.start // N_REPLICATES)):
-            # Half a cell up, because a scrambled point can be exactly 0.
-            points[replicate::N_REPLICATES, :even] = engine.random(size) + 0.5 ** (_SOBOL_BITS + 1)
+        if sampling == "net":
+            # One sequence, cut by an extra coordinate into slices that are each evenly spread.
+            (engine,) = self._sobol(name, even + 1, page.start, 1)
+            net = engine.random(len(page)).reshape(size, N_REPLICATES, -1)
+            net = np.take_along_axis(net, net[..., :1].argsort(axis=1), axis=1)
+            points[:, :even] = net[..., 1:].reshape(len(page), even)
+        else:
+            engines = self._sobol(name, even, page.start // N_REPLICATES, N_REPLICATES)
+            for replicate, engine in enumerate(engines):
+                points[replicate::N_REPLICATES, :even] = engine.random(size)
+        # Half a cell up, because a scrambled point can be exactly 0.
+        points[:, :even] += 0.5 ** (_SOBOL_BITS + 1)
         return points
 
-    def _sobol(self, name: str, width: int, position: int) -> list[qmc.Sobol]:
+    def _sobol(self, name: str, width: int, position: int, count: int) -> list[qmc.Sobol]:
         if name not in self._engines:
             self._engines[name] = [
                 qmc.Sobol(width, bits=_SOBOL_BITS, rng=self.rng(name, 1, replicate))
-                for replicate in range(N_REPLICATES)
+                for replicate in range(count)
             ]
         for engine in self._engines[name]:
             if engine.num_generated > position:

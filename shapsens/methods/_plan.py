@@ -53,6 +53,10 @@ class Plan:
     def observe(self, outputs: list[Array], scale: Scale) -> list[Observed]:
         return [Observed(s, part, scale) for s, part in zip(self.streams, outputs, strict=True)]
 
+    def n_groups(self, observed: list[Observed]) -> int:
+        """How many groups of blocks the jackknife leaves out in turn."""
+        return self.streams[0].n_groups(len(observed[0].outputs))
+
     def assemble(self, parts: list[Statistics], noise: Array) -> Statistics:
         """Join the streams' statistics into those that `Moments` holds."""
         (statistics,) = parts
@@ -68,7 +72,7 @@ class Plan:
         """`repeats` holds the repeated runs of a noisy model."""
         scale = Scale.of(outputs)
         observed = self.observe(outputs, scale)
-        n_groups = self.streams[0].n_groups(len(observed[0].outputs))
+        n_groups = self.n_groups(observed)
         parts, evidence = zip(*(part.survey(n_groups) for part in observed), strict=True)
         for part, seen in zip(observed, evidence, strict=True):
             require_enough(part, seen)
@@ -81,7 +85,8 @@ class Plan:
             evidence[0].n_varied,
             evidence[0].n_blocks,
         )
-        moments = Moments({}, scale, dof=min(n_groups, seen.n_blocks) - 1, n_varied=seen.n_varied)
+        dof = max(min(n_groups, seen.n_blocks) - 1, 1)
+        moments = Moments({}, scale, dof, n_varied=seen.n_varied)
         return self.refine(moments, observed, list(parts), seen, noise)
 
     def refine(

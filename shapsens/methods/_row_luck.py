@@ -2,19 +2,24 @@
 
 Each term of an estimate is traced to the table rows that it was computed from, as a centre or as
 a neighbour. Summing by groups of rows linearises the jackknife, so no search is repeated.
+Where the table gives only the marginals, it is bootstrapped under a surrogate instead.
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from shapsens._typing import Array
+from shapsens.methods._control import residuals
+from shapsens.methods._expansion import Expansion
 from shapsens.methods._observed import Observed
 from shapsens.methods._shares import Moments
-from shapsens.methods._tally import Statistics
+from shapsens.methods._tally import Statistics, Tally
 from shapsens.samplers._law import Law
 
 N_ROW_GROUPS = 32
+_N_BOOTSTRAPS = 24
 
 
 def without_each_group(
@@ -69,3 +74,32 @@ def row_luck(observed: Observed, statistics: Statistics) -> Statistics:
     )
     assert stream.law.n_table_rows
     return without_each_group(means, pages, stream.law.n_table_rows)
+
+
+def marginal_luck(
+    observed: list[Observed], parts: list[Statistics], expansion: Expansion
+) -> list[Statistics]:
+    """`parts`, resampled over the table that gave the marginals, by bootstrapping it under g."""
+    law = observed[0].stream.law
+    luck = []
+    for part, statistics in zip(observed, parts, strict=True):
+        stream = replace(part.stream, key=f"{part.stream.name}.luck")
+        blocks = stream.blocks(0, int(np.clip(2**14 // stream.size, 64, 1024)))
+        blank = np.zeros((len(blocks), part.outputs.shape[2], stream.size))
+        tally = Tally(_N_BOOTSTRAPS)
+        for k in range(_N_BOOTSTRAPS):
+            move = law.bootstrap(stream.draws.rng(stream.key, 3, k))
+            moved = replace(blocks, base=move(blocks.base), fresh=move(blocks.fresh))
+            y = -residuals(stream, moved, blank, expansion)[0]
+            tally.add(
+                stream.layout.measure(moved, y - y.mean(axis=(0, 2), keepdims=True)),
+                np.full(len(blocks), k),
+            )
+        # The jackknife of a mean of bootstraps sees the spread of the mean, not of one of them.
+        luck.append(
+            {
+                name: statistics[name][0] + (values - values[0]) * np.sqrt(_N_BOOTSTRAPS)
+                for name, values in tally.resampled().items()
+            }
+        )
+    return luck

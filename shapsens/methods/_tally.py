@@ -16,9 +16,9 @@ Statistics: TypeAlias = dict[str, Array]
 """Named arrays whose axes are (blocks or resamples, outputs, ...), in units of variance."""
 
 
-def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
+def group_sums(values: Array, groups: Array, n_groups: int, weights: Array | float = 1.0) -> Array:
     members = sparse.csc_array(
-        (np.ones(len(groups)), groups, np.arange(len(groups) + 1)), shape=(n_groups, len(groups))
+        (np.full(len(groups), weights), groups, np.arange(len(groups) + 1)), shape=(n_groups, len(groups))
     )
     flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
     return (members @ flat).reshape(n_groups, *values.shape[1:])
@@ -31,11 +31,11 @@ class Tally:
         self.counts = np.zeros(n_groups)
         self.sums: Statistics = {}
 
-    def add(self, statistics: Statistics, groups: Array, weight: float = 1.0) -> None:
+    def add(self, statistics: Statistics, groups: Array, weights: Array | float = 1.0) -> None:
         n_groups = len(self.counts)
-        self.counts += weight * np.bincount(groups, minlength=n_groups)
+        self.counts += np.bincount(groups, np.full(len(groups), weights), n_groups)
         for name, values in statistics.items():
-            sums = weight * group_sums(values, groups, n_groups)
+            sums = group_sums(values, groups, n_groups, weights)
             self.sums[name] = self.sums.get(name, 0) + sums
 
     def resampled(self) -> Statistics:

@@ -7,7 +7,7 @@ import numpy as np
 from shapsens._typing import Array
 from shapsens.methods._chains import Chains, best_chains, goda_credit
 from shapsens.methods._control import residuals
-from shapsens.methods._corrected import CorrectedPlan, fit_on
+from shapsens.methods._corrected import CorrectedPlan
 from shapsens.methods._draws import PAGE_VALUES, pages
 from shapsens.methods._expansion import Expansion
 from shapsens.methods._growth import Probes
@@ -20,6 +20,7 @@ from shapsens.methods._shares import Moments
 from shapsens.methods._streams import Stream
 from shapsens.methods._tally import Statistics, Tally
 from shapsens.methods._task import Rounds, Task
+from shapsens.methods._training import fit_on
 from shapsens.methods._walkers import CHAINS_PER_STEP, N_WALKERS, Walkers
 
 _STEP = N_WALKERS * CHAINS_PER_STEP

@@ -52,6 +52,9 @@ class Expansion:
     unexplained: float
     """The share of the variance that the residuals are expected to hold."""
 
+    uncertainties: Array
+    """For each term, about how much of the residuals it is to blame for, in any unit."""
+
     @cached_property
     def factor_columns(self) -> Array:
         return columns_of(self.bases)
@@ -78,9 +81,10 @@ class Expansion:
             sums += products @ residuals[part]
         return residuals, sums
 
+    def products(self, points: Array) -> Array:
+        """Each term at each of the points."""
+        return multiply(self.factors(points), self.terms)
+
     def predict(self, points: Array) -> Array:
         chunks = (points[start : start + _CHUNK] for start in range(0, len(points), _CHUNK))
-        parts = [
-            multiply(self.factors(chunk), self.terms).T @ self.coefficients for chunk in chunks
-        ]
-        return np.concatenate(parts)
+        return np.concatenate([self.products(chunk).T @ self.coefficients for chunk in chunks])

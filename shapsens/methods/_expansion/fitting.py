@@ -1,5 +1,6 @@
 """Fitting an expansion to model runs."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,7 +8,8 @@ from threadpoolctl import ThreadpoolController
 
 from shapsens._typing import Array
 from shapsens.methods._expansion.basis import MAX_POWER, Basis, smooth_basis, stepped_basis
-from shapsens.methods._expansion.expansion import Expansion, multiply
+from shapsens.methods._expansion.expansion import Expansion, factors_at, multiply
+from shapsens.methods._expansion.ridge import fit_ridge
 from shapsens.methods._expansion.selection import Runs, Selection, Term, padded
 from shapsens.methods._expansion.tails import without_false_powers, without_idle_powers
 from shapsens.samplers._law import Shape
@@ -17,6 +19,7 @@ _MAX_DEGREE = 40
 _MAIN_EFFECT_WEIGHT = 30
 _FIRST_STEPS, _LATER_STEPS, _MOST_ROTATIONS = 4, 6, 2
 _LEAST_RUNS_PER_VALUE = 12
+_WORTH_SMALL_TERMS = 1e-6
 
 
 def _select(
@@ -72,32 +75,50 @@ def _rotated(selection: Selection, runs: Runs, normal: bool) -> Selection:
     return _select(runs, bases, normal, sorted(known), _LATER_STEPS)
 
 
-def _finished(selection: Selection, runs: Runs, used: Array, normal: bool) -> Expansion:
-    """The selection with only the functions that it uses, solved again in double precision."""
-    order = np.argsort([len(term) for term in selection.terms], kind="stable")
-    factors, terms = np.unique(padded(selection.terms)[order], return_inverse=True)
-    terms, owners = terms.reshape(len(order), -1), selection.columns[factors]
+def _precise(selection: Selection, runs: Runs, normal: bool) -> Expansion:
+    """The selection, solved again in double precision if that shows."""
+    fit, order = selection.fit, np.argsort(list(map(len, selection.terms)), kind="stable")
+    terms, coefficients = padded(selection.terms)[order], fit.coefficients[order]
+    if selection.is_good_enough:
+        products = multiply(factors_at(selection.bases, runs.points, normal), terms)
+        left = (runs.outputs - products.T @ coefficients) * selection.root[:, None] ** 2
+        coefficients += fit.inverse[np.ix_(order, order)] @ (products @ left)
+    unexplained = selection.error / max(fit.total, 1e-300)
+    return Expansion(selection.bases, terms, coefficients, normal, unexplained, np.ones(len(terms)))
+
+
+def _with_small_terms(
+    sparse: Expansion, selection: Selection, runs: Runs, n_terms: int
+) -> Expansion:
+    terms, coefficients, uncertainties, errors = fit_ridge(selection, runs, n_terms)
+    # The outputs share one prior, which does not suit one that a few terms fit.
+    fit = selection.fit
+    own = (fit.residuals**2).sum(axis=0) * selection.error / fit.error
+    if (better := own < errors / 4).any():
+        places = {term: place for place, term in enumerate(map(tuple, terms.tolist()))}
+        selected = [places[tuple(term)] for term in sparse.terms.tolist()]
+        coefficients[:, better] = 0
+        coefficients[np.ix_(selected, better)] = sparse.coefficients[:, better]
+    unexplained = float(np.where(better, own, errors).sum() / fit.total)
+    return Expansion(sparse.bases, terms, coefficients, sparse.normal, unexplained, uncertainties)
+
+
+def _trimmed(expansion: Expansion, used: Array) -> Expansion:
+    """With only the functions that it uses, and no unused column in any output."""
+    columns = expansion.factor_columns
+    levels = np.arange(len(columns)) - np.searchsorted(columns, columns)
+    factors, terms = np.unique(expansion.terms, return_inverse=True)
+    terms, owners = terms.reshape(expansion.terms.shape), columns[factors]
     bases = {
-        j: selection.bases[j].select(selection.levels[factors[owners == j]])
+        j: expansion.bases[j].select(levels[factors[owners == j]])
         for j in np.unique(owners[1:]).tolist()
     }
-    expansion = Expansion(
-        bases,
-        terms,
-        selection.fit.coefficients[order],
-        normal,
-        selection.error / max(selection.fit.total, 1e-300),
-    )
-    if selection.is_good_enough:
-        products = multiply(expansion.factors(runs.points), terms)
-        left = (runs.outputs - products.T @ expansion.coefficients) * selection.root[:, None] ** 2
-        expansion.coefficients[:] += selection.fit.inverse[np.ix_(order, order)] @ (products @ left)
     unused = np.vstack([~used.T, np.zeros(len(used), dtype=bool)])
-    expansion.coefficients[unused[owners[terms]].any(axis=1)] = 0
-    return expansion
+    coefficients = np.where(unused[owners[terms]].any(axis=1), 0, expansion.coefficients)
+    return replace(expansion, bases=bases, terms=terms, coefficients=coefficients)
 
 
-def _fit(runs: Runs, shapes: list[Shape], used: Array, normal: bool) -> Expansion:
+def _best_selection(runs: Runs, shapes: list[Shape], used: Array, normal: bool) -> Selection:
     columns = np.flatnonzero(used.any(axis=0)).tolist()
     size = min(1.3 * np.sqrt(runs.weights.sum()), _MAX_DEGREE, _MAX_FACTORS / max(len(columns), 1))
     bases = {j: _starting_basis(shapes[j], max(int(size), 2), runs.weights.sum()) for j in columns}
@@ -116,7 +137,7 @@ def _fit(runs: Runs, shapes: list[Shape], used: Array, normal: bool) -> Expansio
         best = rival if rival.error < before else best
         if best.error > before / 2:
             break
-    return _finished(best, runs, used, normal)
+    return best
 
 
 @cache
@@ -124,11 +145,19 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def fit_expansion(runs: Runs, shapes: list[Shape], used: Array, normal: bool) -> Expansion:
+def fit_expansion(
+    runs: Runs, shapes: list[Shape], used: Array, normal: bool, n_terms: int = 0
+) -> Expansion:
     """Fit an expansion in which each output involves only the columns marked in `used`.
 
-    `normal` says that the points are correlated normal scores, not independent uniforms.
+    `normal` says that the points are correlated normal scores, not independent uniforms. Small
+    terms are added to the selected ones, up to about `n_terms` in all.
     """
     # The matrices are small: on several threads, NumPy's and SciPy's pools only hold each other up.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        return _fit(runs, shapes, used, normal)
+        selection = _best_selection(runs, shapes, used, normal)
+        expansion = _precise(selection, runs, normal)
+        has_room = selection.bases and 2 * len(selection.terms) < n_terms
+        if has_room and expansion.unexplained > _WORTH_SMALL_TERMS:
+            expansion = _with_small_terms(expansion, selection, runs, n_terms)
+        return _trimmed(expansion, used)

@@ -13,7 +13,7 @@ from shapsens.methods._expansion.least_squares import LeastSquares
 Term: TypeAlias = tuple[int, ...]
 """The rows of `factors_at` that a term multiplies, in rising order."""
 
-_MAX_ORDER = 6
+MAX_ORDER = 6
 _MAX_TERMS = 250
 _N_PARENTS = 32
 _GOOD_ENOUGH = 1e-9
@@ -30,8 +30,8 @@ class Runs(NamedTuple):
 
 
 def padded(terms: list[Term]) -> Array:
-    rows = [term + (0,) * (_MAX_ORDER - len(term)) for term in terms]
-    return np.array(rows, dtype=np.intp).reshape(-1, _MAX_ORDER)
+    rows = [term + (0,) * (MAX_ORDER - len(term)) for term in terms]
+    return np.array(rows, dtype=np.intp).reshape(-1, MAX_ORDER)
 
 
 class Selection:
@@ -82,7 +82,7 @@ class Selection:
             if len(self.bases) <= 12:
                 parents += [(factor,) for factor in np.flatnonzero(self.levels == 1).tolist()]
                 parents += combinations(self.first_factors, 2)
-        return sorted((p for p in dict.fromkeys(parents) if len(p) < _MAX_ORDER), key=len)
+        return sorted((p for p in dict.fromkeys(parents) if len(p) < MAX_ORDER), key=len)
 
     def _shortlist(self, wide: bool) -> list[Term]:
         """The new terms that correlate best with the residuals, for their price."""

@@ -1,0 +1,101 @@
+"""Fitting surrogates to the runs of a plan, so that none is used on the runs that it has seen."""
+
+import numpy as np
+
+from shapsens._typing import Array
+from shapsens.methods._draws import N_REPLICATES
+from shapsens.methods._expansion import Expansion, Runs, fit_expansion
+from shapsens.methods._observed import Observed
+from shapsens.samplers._law import swap
+from shapsens.samplers._scores import Scores
+
+TRAINING_ROWS = 4096
+_LEAST_TRAINING_ROWS = 24
+_BLOCK_ROW_WEIGHT = 0.3
+_MOST_TERMS = 800
+_TERM_VALUES = 2**26
+_CLEAR_EVIDENCE = 22
+
+
+def _training_runs(observed: list[Observed], most: int) -> tuple[Runs, Array]:
+    """Up to about `most` runs, single points first, and the replicate of each."""
+    pieces = []
+    replicates: list[Array] = []
+    for part in reversed(observed):
+        stream, law = part.stream, part.stream.law
+        n_rows = min(stream.size, 2 * stream.layout.n_players + 2)
+        chosen = np.linspace(0, stream.size - 1, n_rows).astype(int)
+        for blocks, y in part:
+            room = -(-(most - sum(map(len, replicates))) // n_rows)
+            if room <= 0:
+                break
+            blocks, y = blocks[np.arange(min(room, len(blocks)))], y[:room]
+            randomness, masks = stream.inputs(blocks)
+            if law.correlation is None:
+                points = (
+                    swap(randomness.base, randomness.fresh, masks) if masks.size else blocks.base
+                )
+            else:
+                points = Scores(law.correlation).redraw(randomness, masks)
+            # A block's rows share most of their coordinates, so each tells less than a new point.
+            weights = np.full(len(blocks) * n_rows, 1.0 if n_rows == 1 else _BLOCK_ROW_WEIGHT)
+            outputs = y[..., chosen].transpose(0, 2, 1).reshape(len(weights), -1)
+            pieces.append((points[:, chosen].reshape(len(weights), -1), outputs, weights))
+            replicates.append(np.repeat(blocks.index % N_REPLICATES, n_rows))
+    return Runs(*map(np.concatenate, zip(*pieces, strict=True))), np.concatenate(replicates)
+
+
+def fit_on(observed: Observed, inert: Array) -> Expansion:
+    """An expansion from runs that serve nothing else."""
+    law = observed.stream.law
+    assert law.shapes is not None
+    runs = _training_runs([observed], TRAINING_ROWS)[0]
+    return fit_expansion(runs, law.shapes, ~inert[:, law.players.of_column], normal=False)
+
+
+def cross_fit(observed: list[Observed], inert: Array, small_terms: bool = True) -> list[Expansion]:
+    """One expansion for each fold; replicate r belongs to fold r % len(result)."""
+    law = observed[0].stream.law
+    assert law.shapes is not None
+    used = ~inert[:, law.players.of_column]
+    most = 2 * max(TRAINING_ROWS, 6 * int(used.any(axis=0).sum()))
+    runs, replicates = _training_runs(observed, most)
+    # Small samples cannot spare half of their runs, and are quick to fit many times.
+    n_folds = 8 if len(replicates) <= 400 else 4 if len(replicates) <= 1500 else 2
+    training = [replicates % n_folds != fold for fold in range(n_folds)]
+    if min(rows.sum() for rows in training) < _LEAST_TRAINING_ROWS or not used.any():
+        return []
+    normal, n_runs = law.correlation is not None, sum(p.outputs[..., 0].size for p in observed)
+    # Every term is evaluated on every run and, with correlated scores, on many more points.
+    n_terms = min(_MOST_TERMS, 300 + len(replicates), _TERM_VALUES // n_runs)
+    n_terms *= small_terms and not normal
+    return [
+        fit_expansion(Runs(*(part[rows] for part in runs)), law.shapes, used, normal, n_terms)
+        for rows in training
+    ]
+
+
+def shown_by_points(points: Observed, inert: Array) -> Array:
+    """Which of the independent players that no block moved do matter, for each output.
+
+    The terms that hold an unused player cannot predict held-out runs. A few blocks easily miss a
+    step that the many single points show beyond doubt.
+    """
+    expansions = cross_fit([points], np.zeros_like(inert), small_terms=False)
+    if not expansions:
+        return np.zeros_like(inert)
+    runs, replicates = _training_runs([points], 2 * TRAINING_ROWS)
+    sums, squares = np.zeros(inert.shape), np.zeros(inert.shape)
+    for fold, expansion in enumerate(expansions):
+        own = replicates % len(expansions) == fold
+        products = expansion.products(runs.points[own]).T
+        left = runs.outputs[own] - products @ expansion.coefficients
+        supports = expansion.supports(points.stream.law.players.of_column)
+        for output, coefficients in enumerate(expansion.coefficients.T):
+            parts = products @ (supports * coefficients[:, None])
+            agreement = parts * (left[:, output, None] + parts)
+            sums[output] += agreement.sum(axis=0)
+            squares[output] += (agreement**2).sum(axis=0)
+    is_clear = sums > np.sqrt((_CLEAR_EVIDENCE + 2 * np.log(inert.sum())) * squares)
+    # A fit that is exact but for rounding may hold any term at that level.
+    return inert & is_clear & (sums > 1e-6 * len(replicates))
