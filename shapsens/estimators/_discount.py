@@ -49,7 +49,8 @@ class _Unexplained:
         stderr = np.sqrt(from_runs + from_scoring + from_fitting)
         missed = lost * np.clip((lost - _POOR) / (1 - _POOR), 0, 1)
         below, above = estimate.below * kept, estimate.above * kept + missed
-        return Estimate(share * kept, stderr, estimate.dof, below, above)
+        skewness = estimate.skewness * (from_runs / (stderr**2).clip(1e-300)) ** 1.5
+        return Estimate(share * kept, stderr, estimate.dof, below, above, skewness)
 
     def discount(self, result: Result, constant: Array) -> Result:
         """The result without its history and variance, in shares of the data's variance."""

@@ -4,9 +4,12 @@ With r = f - g, each term of g is worth c² + 2 c E[ψ r], exactly due to the pl
 leaves the variance of r. Every run shows how large it is, but only the blocks show whose it is.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from shapsens._typing import Array
+from shapsens.methods._draws import N_REPLICATES
 from shapsens.methods._expansion import Expansion
 from shapsens.methods._layouts import Blocks
 from shapsens.methods._observed import Observed
@@ -15,6 +18,16 @@ from shapsens.methods._tally import Statistics, Tally, combine, group_sums, jack
 
 _FACTOR_VALUES = 2**19
 _BLOCKS_A_GUESS_IS_WORTH = 24
+_FEW_RUNS = 20
+
+
+class Correction(NamedTuple):
+    """Each stream's corrected statistics, the mean of r² in each stream that shows it, and the
+    degrees of freedom of the statistics' spread."""
+
+    parts: list[Statistics]
+    mean_squares: Array
+    dof: float
 
 
 def residuals(
@@ -51,6 +64,7 @@ class _Residuals:
         self.weights = np.zeros(n_groups)
         self.products = [np.zeros_like(expansion.coefficients) for expansion in fitted]
         self.squares = np.zeros((n_groups, n_outputs))
+        self.fourth_powers = np.zeros(n_outputs)
         self.blocks = Tally(n_groups)
         self.block_variances = np.zeros((n_groups, n_outputs))
         self.mean_squares = np.array([self._add(part) for part in observed if len(part.outputs)])
@@ -70,12 +84,19 @@ class _Residuals:
             square = (left**2).mean(axis=2)
             squares.add({"r": square}, 0 * groups)
             self.squares += weight * stream.size * group_sums(square, groups, n_groups)
+            self.fourth_powers += ((weight * stream.size * square) ** 2).sum(axis=0)
             if stream.size > 1:
                 self.blocks.add(stream.layout.measure(blocks, left), groups)
                 # The last row of a block shares nothing with its first.
                 variances = (left[..., 0] - left[..., -1]) ** 2 / 2
                 self.block_variances += group_sums(variances, groups, n_groups)
         return squares.resampled()["r"][0]
+
+    @property
+    def dof(self) -> float:
+        """The fewer runs hold most of r², the more skewed the groups, and the less they tell."""
+        concentration = self.fourth_powers / (self.squares.sum(axis=0) ** 2).clip(1e-300)
+        return N_REPLICATES - 1 - 2 * min(_FEW_RUNS * concentration.max(), 1)
 
 
 def _guess(expansion: Expansion) -> Array:
@@ -94,15 +115,15 @@ def _damped(departures: Array, n_blocks: float, guessed: Array) -> Array:
         part.reshape(len(guessed), -1).sum(axis=1)
         for part in (jackknife_variance(departures), departures[0] ** 2)
     )
-    by_count = _BLOCKS_A_GUESS_IS_WORTH / (n_blocks + _BLOCKS_A_GUESS_IS_WORTH)
+    by_count = 1 / (1 + (n_blocks / _BLOCKS_A_GUESS_IS_WORTH) ** 2)
     by_evidence = (1 + 4 / n_blocks) * noise / size.clip(1e-300)
     return departures - (departures[0].T * np.minimum(by_count, by_evidence) * guessed).T
 
 
 def correct_exactly(
     observed: list[Observed], expansions: list[Expansion], n_groups: int, noisy: bool
-) -> tuple[list[Statistics], Array]:
-    """Statistics from one stream of blocks and one of points, and the mean of r² in each.
+) -> Correction:
+    """Correct one stream of blocks, with the help of one of points.
 
     The variance of r is first shared out by a guess, and the blocks add how far that is off. A
     `noisy` model gets no guess: most of its r belongs to no player.
@@ -125,4 +146,4 @@ def correct_exactly(
         name: _damped(values, left.blocks.counts.sum(), guessed)
         for name, values in left.blocks.resampled().items()
     }
-    return [combine(departures, modelled.resampled())], left.mean_squares
+    return Correction([combine(departures, modelled.resampled())], left.mean_squares, left.dof)

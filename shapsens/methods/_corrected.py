@@ -23,7 +23,6 @@ from shapsens.methods._training import TRAINING_ROWS, cross_fit, shown_by_points
 
 _TELLING_RATIO = 10
 _ENOUGH_BLOCKS = 64
-DOF = 5
 
 
 class CorrectedPlan(Plan):
@@ -77,17 +76,17 @@ class CorrectedPlan(Plan):
             seen = replace(seen, moved=seen.moved + shown_by_points(observed[-1], seen.inert))
         if not (expansions := cross_fit(observed, seen.inert)):
             return plain()
-        if law.independent:
-            corrected, squares = correct_exactly(observed, expansions, n_groups, bool(noise.any()))
-        else:
-            corrected, squares = correct_by_difference(observed, parts, expansions, n_groups)
+        corrected, squares, dof = (
+            correct_exactly(observed, expansions, n_groups, bool(noise.any()))
+            if law.independent
+            else correct_by_difference(observed, parts, expansions, n_groups)
+        )
         moments.statistics, left = self.finish(corrected, seen, noise), squares.mean(axis=0)
         # On a handful of runs, the surrogate may be worse than none.
         worse = left > (2 if law.independent else 1)
         if (worse | (variance_of(moments.statistics) < 0).any(axis=0)).any():
             return plain()
-        # Replicates share surrogates and have skewed errors, so they tell less than their number.
-        moments.dof = min(moments.dof, DOF)
+        moments.dof = min(moments.dof, dof)
         # A player outside the surrogate has at most the residual, or what no point has shown yet.
         n_points = seen.n_blocks + len(observed[-1].outputs)
         unseen = RULE_OF_THREE / (n_points * seen.n_varied / seen.n_blocks).clip(1)

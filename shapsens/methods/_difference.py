@@ -6,6 +6,8 @@ import numpy as np
 from scipy.special import logit
 
 from shapsens._typing import Array
+from shapsens.methods._control import Correction
+from shapsens.methods._draws import N_REPLICATES
 from shapsens.methods._expansion import Expansion
 from shapsens.methods._layouts import Blocks
 from shapsens.methods._observed import Observed
@@ -45,7 +47,10 @@ def _steep_uniforms(scores: Scores, expansions: list[Expansion], rng: np.random.
 
     def changes(values: Array) -> Array:
         moved = np.where(alone, values, base).reshape(-1, base.shape[1])
-        y = [g.predict(moved).reshape(len(alone), len(base), -1) - g.predict(base) for g in expansions]
+        y = [
+            g.predict(moved).reshape(len(alone), len(base), -1) - g.predict(base)
+            for g in expansions
+        ]
         return np.square(y).mean(axis=(0, 2, 3))
 
     far, usual = changes(4 * np.sign(fresh)), changes(fresh)
@@ -71,11 +76,8 @@ def _stretched(blocks: Blocks, columns: Array) -> tuple[Blocks, Array]:
 
 def correct_by_difference(
     observed: list[Observed], plain: list[Statistics], expansions: list[Expansion], n_groups: int
-) -> tuple[list[Statistics], Array]:
-    """Statistics for correlated scores, and the mean of (f - g)² over the blocks, as one row.
-
-    The estimate for f, less that for g on the same blocks, plus that for g on many more.
-    """
+) -> Correction:
+    """The estimate for f, less that for g on the same blocks, plus that for g on many more."""
     law = observed[0].stream.law
     assert law.correlation is not None
     scores = Scores(law.correlation)
@@ -98,4 +100,5 @@ def correct_by_difference(
             y = _surrogate_outputs(others, blocks, scores, expansions)
             more.add(stream.layout.measure(blocks, y), blocks.index % n_groups, weights)
         parts.append(combine(combine(statistics, same.resampled(), -1), more.resampled()))
-    return parts, misses.resampled()["square"][:1]
+    # Replicates share surrogates and have skewed errors, so they tell less than their number.
+    return Correction(parts, misses.resampled()["square"][:1], N_REPLICATES - 3)

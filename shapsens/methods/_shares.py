@@ -11,27 +11,35 @@ from shapsens import games
 from shapsens._typing import Array
 from shapsens.methods._goal import Goal
 from shapsens.methods._observed import Scale
-from shapsens.methods._tally import Statistics, jackknife_variance
+from shapsens.methods._tally import Statistics, jackknife_skewness, jackknife_variance
 
 _ROUNDING = 1e-12
+# A score interval would take 1, but a sample that missed a tail also understates its skewness.
+_SKEWNESS_WEIGHT = 1.5
 
 
 @dataclass(frozen=True)
 class Estimate:
     """Values with standard errors. `below` and `above` widen the interval for what the runs
-    could not show."""
+    could not show, and `skewness` stretches it toward the long tail."""
 
     value: Array
     stderr: Array
     dof: float
     below: Any = 0.0
     above: Any = 0.0
+    skewness: Any = 0.0
 
     def interval(self, level: float) -> Array:
+        quantile = stdtrit(self.dof, (1 + level) / 2)
+        # As in Wilson's interval, the variance is that at the interval's end: it grows toward
+        # the long tail, by the third cumulant over the second. The other side is left as it is.
+        lean = _SKEWNESS_WEIGHT * quantile * self.skewness / 2
+        down, up = (np.maximum(np.hypot(1, lean) + side, 1) for side in (-lean, lean))
         # A variance can be beyond the range of floats while its shares are not.
         with np.errstate(over="ignore", invalid="ignore"):
-            reach = stdtrit(self.dof, (1 + level) / 2) * self.stderr + _ROUNDING * abs(self.value)
-            ends = [self.value - reach - self.below, self.value + reach + self.above]
+            reach = quantile * self.stderr + _ROUNDING * abs(self.value)
+            ends = [self.value - down * reach - self.below, self.value + up * reach + self.above]
         return np.stack([np.where(np.isinf(self.value), self.value, end) for end in ends], axis=-1)
 
 
@@ -172,11 +180,11 @@ def _spread(resampled: Array) -> Array:
 def to_result(moments: Moments, goal: Goal) -> Result:
     shares, scale = _shares(moments.statistics, goal), moments.scale
     variances = {name: _spread(values) for name, values in shares.items()}
-    limited_by_rows = False
+    limited_by_rows, skews = False, {}
     if moments.rows is not None:
         drawn, variances = variances, {}
         for name, values in _shares(moments.rows, goal).items():
-            luck = _spread(values)
+            luck, skews[name] = _spread(values), jackknife_skewness(values)
             variances[name] = np.maximum(luck - moments.overlap * drawn[name], luck / 2)
         widest = [
             max(v[name][~scale.constant].max(initial=0) for name in goal.held_to_tol)
@@ -193,5 +201,5 @@ def to_result(moments: Moments, goal: Goal) -> Result:
         below = above = moments.doubts.get(name, 0.0)
         if name in _BY_PLAYER:
             above = above + (value == 0) * np.reshape(moments.blind_spot, (-1, 1))
-        estimates[name] = Estimate(value, stderr, moments.dof, below, above)
+        estimates[name] = Estimate(value, stderr, moments.dof, below, above, skews.get(name, 0.0))
     return Result(estimates, scale.constant, limited_by_rows)

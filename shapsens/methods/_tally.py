@@ -18,7 +18,8 @@ Statistics: TypeAlias = dict[str, Array]
 
 def group_sums(values: Array, groups: Array, n_groups: int, weights: Array | float = 1.0) -> Array:
     members = sparse.csc_array(
-        (np.full(len(groups), weights), groups, np.arange(len(groups) + 1)), shape=(n_groups, len(groups))
+        (np.full(len(groups), weights), groups, np.arange(len(groups) + 1)),
+        shape=(n_groups, len(groups)),
     )
     flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
     return (members @ flat).reshape(n_groups, *values.shape[1:])
@@ -54,3 +55,10 @@ def combine(first: Statistics, second: Statistics, sign: float = 1.0) -> Statist
 
 def jackknife_variance(resampled: Array) -> Array:
     return (len(resampled) - 2) * resampled[1:].var(axis=0)
+
+
+def jackknife_skewness(resampled: Array) -> Array:
+    """The skewness of the estimate: near 1 or -1 if a single group makes most of its spread."""
+    pulls = resampled[1:].mean(axis=0) - resampled[1:]
+    norms = np.sqrt((pulls**2).sum(axis=0))
+    return np.nan_to_num(((pulls / norms.clip(1e-300)) ** 3).sum(axis=0))

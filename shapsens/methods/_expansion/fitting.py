@@ -20,6 +20,7 @@ _MAIN_EFFECT_WEIGHT = 30
 _FIRST_STEPS, _LATER_STEPS, _MOST_ROTATIONS = 4, 6, 2
 _LEAST_RUNS_PER_VALUE = 12
 _WORTH_SMALL_TERMS = 1e-6
+_TAME_ALLOWANCE, _ROUGH = 1.5, 0.01
 
 
 def _select(
@@ -75,6 +76,17 @@ def _rotated(selection: Selection, runs: Runs, normal: bool) -> Selection:
     return _select(runs, bases, normal, sorted(known), _LATER_STEPS)
 
 
+def _refined(best: Selection, runs: Runs, normal: bool) -> Selection:
+    for _ in range(_MOST_ROTATIONS):
+        if best.is_good_enough:
+            break
+        before, rival = best.error, _rotated(best, runs, normal)
+        best = rival if rival.error < before else best
+        if best.error > before / 2:
+            break
+    return best
+
+
 def _precise(selection: Selection, runs: Runs, normal: bool) -> Expansion:
     """The selection, solved again in double precision if that shows."""
     fit, order = selection.fit, np.argsort(list(map(len, selection.terms)), kind="stable")
@@ -126,18 +138,17 @@ def _best_selection(runs: Runs, shapes: list[Shape], used: Array, normal: bool) 
     best = _select(runs, bases, normal, [], _FIRST_STEPS)
     if changed := without_false_powers(best, runs, normal):
         best = _select(runs, best.bases | changed, normal, [], _FIRST_STEPS)
-    if not best.is_good_enough and (changed := without_idle_powers(best, runs, normal)):
-        rival = _select(runs, best.bases | changed, normal, [], _FIRST_STEPS)
-        # The runs do not show what tame tails save, so they may fit somewhat worse.
-        best = rival if rival.error < 1.5 * best.error else best
-    for _ in range(_MOST_ROTATIONS):
-        if best.is_good_enough:
-            break
-        before, rival = best.error, _rotated(best, runs, normal)
-        best = rival if rival.error < before else best
-        if best.error > before / 2:
-            break
-    return best
+    if best.is_good_enough or not (changed := without_idle_powers(best, runs, normal)):
+        return _refined(best, runs, normal)
+    tame = _select(runs, best.bases | changed, normal, [], _FIRST_STEPS)
+    # The runs do not show what tame tails save, so they may fit somewhat worse.
+    if tame.error < _TAME_ALLOWANCE * best.error:
+        tame = _refined(tame, runs, normal)
+        # A smooth model may show its need for powers only once its bases are turned.
+        if tame.error > _ROUGH * tame.fit.total:
+            return tame
+    best = _refined(best, runs, normal)
+    return tame if tame.error < _TAME_ALLOWANCE * best.error else best
 
 
 @cache
