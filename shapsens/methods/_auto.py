@@ -11,12 +11,12 @@ from shapsens.methods._task import Rounds, Task
 
 
 class Auto(Method):
-    """The most accurate method for the estimator and the sampler.
+    """The default: the method that suits the estimator and the sampler.
 
     Blocks of runs lie on replicated, scrambled Sobol' points: chains for Shapley effects, pairs
     for Sobol' indices, coalition tables or sampled orders for PME. Where the law allows it, a
-    polynomial surrogate that is fitted to the same runs cancels most of the remaining error
-    without adding bias.
+    polynomial surrogate that is fitted to the same runs cancels most of the remaining error.
+    The runs themselves measure what it misses, so a poor surrogate costs only precision.
 
     Examples
     --------

@@ -17,7 +17,8 @@ from shapsens.methods._streams import Stream
 from shapsens.methods._tally import Statistics, Tally, combine, group_sums, jackknife_variance
 
 _FACTOR_VALUES = 2**19
-_BLOCKS_A_GUESS_IS_WORTH = 24
+_HALF_TRUSTED_BLOCKS, _HALF_TRUSTED_POINTS = 24, 400
+_WORTH_DAMPING = 1e-4
 _FEW_RUNS = 20
 
 
@@ -106,18 +107,26 @@ def _guess(expansion: Expansion) -> Array:
     return parts / parts.sum(axis=0).clip(1e-300)
 
 
-def _damped(departures: Array, n_blocks: float, guessed: Array) -> Array:
-    """Discount a departure from the guess that few blocks show and that noise could explain.
+def _damped(
+    correction: Tally, half_trusted: float, allowed: Array, narrowing: float = 0
+) -> Statistics:
+    """Discount a correction that rests on few runs, as far as their noise could explain it.
 
-    The spread stays that of the undamped estimate, because the guess may be wrong.
+    `allowed` marks the outputs for which to do so. A full discount takes only the part
+    `narrowing` off the variance: the surrogate may be wrong in ways that few runs do not show.
     """
-    noise, size = (
-        part.reshape(len(guessed), -1).sum(axis=1)
-        for part in (jackknife_variance(departures), departures[0] ** 2)
-    )
-    by_count = 1 / (1 + (n_blocks / _BLOCKS_A_GUESS_IS_WORTH) ** 2)
-    by_evidence = (1 + 4 / n_blocks) * noise / size.clip(1e-300)
-    return departures - (departures[0].T * np.minimum(by_count, by_evidence) * guessed).T
+    count, result = correction.counts.sum(), {}
+    by_count = allowed / (1 + (count / half_trusted) ** 2)
+    for name, values in correction.resampled().items():
+        noise, size = (
+            part.reshape(len(allowed), -1).sum(axis=1)
+            for part in (jackknife_variance(values), values[0] ** 2)
+        )
+        by_evidence = (1 + 4 / count) * noise / size.clip(1e-300)
+        discount = np.minimum(by_count, by_evidence).reshape(-1, *[1] * (values.ndim - 2))
+        spread = np.sqrt(1 - narrowing * discount) * (values - values[0])
+        result[name] = (1 - discount) * values[0] + spread
+    return result
 
 
 def correct_exactly(
@@ -130,20 +139,23 @@ def correct_exactly(
     """
     fitted = [expansions[group % len(expansions)] for group in range(n_groups)]
     left, stream = _Residuals(observed, fitted), observed[0].stream
-    modelled, guessed = Tally(n_groups), np.ones(left.squares.shape[1], dtype=bool)
+    modelled, crossed = Tally(n_groups), Tally(n_groups)
+    damp = left.mean_squares.mean(axis=0) > _WORTH_DAMPING
     for group in np.flatnonzero(left.weights):
-        c, guess = fitted[group].coefficients, _guess(fitted[group]) * (not noisy)
+        c, weight = fitted[group].coefficients, left.weights[group]
+        guess = _guess(fitted[group]) * (not noisy)
         supports = fitted[group].supports(stream.law.players.of_column)
-        missed = 2 * c * left.products[group] + guess * left.squares[group]
-        worth = c**2 + missed / left.weights[group]
-        exact = stream.layout.exact(supports, worth.T[None])
-        modelled.add(exact, np.array([group]), left.weights[group])
+        for tally, worth in (
+            (modelled, c**2 + guess * left.squares[group] / weight),
+            (crossed, 2 * c * left.products[group] / weight),
+        ):
+            tally.add(stream.layout.exact(supports, worth.T[None]), np.array([group]), weight)
         expected = stream.layout.exact(supports, (guess * left.block_variances[group]).T)
         for name, values in expected.items():
             left.blocks.sums[name][group] -= values
-        guessed &= guess.any(axis=0)
-    departures = {
-        name: _damped(values, left.blocks.counts.sum(), guessed)
-        for name, values in left.blocks.resampled().items()
-    }
-    return Correction([combine(departures, modelled.resampled())], left.mean_squares, left.dof)
+        damp &= guess.any(axis=0)
+    corrections = combine(
+        _damped(crossed, _HALF_TRUSTED_POINTS, damp, narrowing=0.75),
+        _damped(left.blocks, _HALF_TRUSTED_BLOCKS, damp),
+    )
+    return Correction([combine(modelled.resampled(), corrections)], left.mean_squares, left.dof)

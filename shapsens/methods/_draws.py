@@ -7,12 +7,13 @@ import numpy as np
 from scipy.stats import qmc
 
 from shapsens._typing import Array
-from shapsens.samplers._law import open_uniforms
+from shapsens.samplers._law import OPEN_UNIT, open_uniforms
 
 N_REPLICATES = 8
 """Block b of an evenly spread stream belongs to replicate b % N_REPLICATES.
 
-Replicates are independent, except under the sampling "net", where they also fill each other's gaps.
+Replicates are independent, except at the start of the sampling "net", where they fill each other's
+gaps.
 """
 
 SAMPLINGS = ("random", "lhs", "sobol")
@@ -21,6 +22,8 @@ _FIRST_PAGE = 64
 PAGE_VALUES = 2**20
 _KEPT_VALUES = 2**23
 _SOBOL_BITS = 30
+# Slices of one net cannot show an error that they all share, and in a long net it can dominate.
+_NET_POINTS = 2048
 # Further coordinates gain nothing from Sobol' points, and scrambling them is slow.
 _SOBOL_COLUMNS = 1024
 
@@ -92,13 +95,13 @@ class Draws:
         size = len(page) // N_REPLICATES
         if sampling == "lhs":
             replicates = qmc.LatinHypercube(width * N_REPLICATES, rng=rng).random(size)
-            return replicates.reshape(len(page), width).clip(2.0**-54, 1 - 2.0**-53)
+            return replicates.reshape(len(page), width).clip(*OPEN_UNIT)
         even = min(width, _SOBOL_COLUMNS)
         points = np.empty((len(page), width))
         points[:, even:] = open_uniforms(rng, (len(page), width - even))
-        if sampling == "net":
+        if sampling == "net" and page.stop <= _NET_POINTS:
             # One sequence, cut by an extra coordinate into slices that are each evenly spread.
-            (engine,) = self._sobol(name, even + 1, page.start, 1)
+            (engine,) = self._sobol(f"{name}.net", even + 1, page.start, 1)
             net = engine.random(len(page)).reshape(size, N_REPLICATES, -1)
             net = np.take_along_axis(net, net[..., :1].argsort(axis=1), axis=1)
             points[:, :even] = net[..., 1:].reshape(len(page), even)
