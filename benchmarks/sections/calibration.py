@@ -10,10 +10,12 @@ from benchmarks.figures import Figures, panels
 from benchmarks.fits import INDEX_NAMES, fit, fit_table, summarise
 from benchmarks.markdown import table, verdict
 from benchmarks.store import Row, Store
+from benchmarks.table_cases import WIDE_CASES
 from benchmarks.trials import Record, Trial
 from shapsens._typing import Array
 
 # Route, problem, index, n_samples, seeds. The routes "model" and "data" draw a table per seed.
+# Problems with dozens of inputs are slow, and check dozens of intervals with each seed.
 _ROWS: list[tuple[str, str, str, int | str, int]] = [
     ("law", "ishigami", "shapley", "auto", 200),
     ("law", "plate_buckling", "shapley", 256, 200),
@@ -21,20 +23,29 @@ _ROWS: list[tuple[str, str, str, int | str, int]] = [
     ("law", "step", "shapley", 512, 200),
     ("law", "heavy_tail", "shapley", 256, 200),
     ("law", "forest", "shapley", 512, 200),
+    ("law", "sobol_g_100", "shapley", 256, 50),
+    ("law", "network", "sobol", "auto", 200),
+    ("law", "franke", "sobol", 256, 200),
+    ("law", "discrete", "pme", "auto", 200),
     ("law", "linear", "shapley", 64, 200),
     ("law", "correlated_step", "shapley", 512, 200),
     ("law", "correlated_forest", "sobol", 256, 200),
-    ("law", "correlated_ishigami", "pme", 64, 200),
-    ("law", "robot_arm", "shapley", 1024, 200),
-    ("law", "sobol_g_100", "shapley", 128, 100),
     ("law", "correlated_ishigami", "shapley", "auto", 200),
-    ("law", "plate_buckling", "sobol", "auto", 200),
-    ("law", "discrete", "pme", "auto", 200),
+    ("law", "correlated_ishigami", "pme", 64, 200),
+    ("law", "correlated_ishigami", "pme", "auto", 200),
+    ("law", "robot_arm", "shapley", 1024, 200),
     ("law", "discrete_copula", "pme", 1024, 200),
-    ("model", "correlated_ishigami", "pme", "auto", 200),
+    ("law", "linear_50", "pme", "auto", 20),
+    ("law", "nonlinear_36", "pme", "auto", 20),
     ("model", "linear", "shapley", 1024, 200),
+    ("model", "correlated_step", "shapley", "auto", 200),
+    ("model", "correlated_ishigami", "pme", "auto", 200),
+    ("model", "ishigami", "pme", 1024, 200),
     ("model", "discrete_copula", "sobol", "auto", 200),
-    ("data", "correlated_ishigami", "shapley", "auto", 40),
+    ("model", "correlated_step", "sobol", 1024, 200),
+    ("data", "correlated_ishigami", "shapley", "auto", 200),
+    ("data", "linear", "pme", "auto", 200),
+    ("data", "discrete_copula", "sobol", 1024, 200),
 ]
 _TABLE_ROWS = 500
 _ROUNDING = 1e-9  # Errors below this are those of the true answers themselves.
@@ -47,7 +58,7 @@ _ROUTES = {
 
 
 def coverage(seed: int, route: str, problem: str, index: str, n_samples: int | str) -> Record:
-    case = CASES[problem]()
+    case = (CASES | WIDE_CASES)[problem]()
     if route == "law":
         analysis = fit(case, index, seed, n_samples=n_samples)
     else:
@@ -56,7 +67,7 @@ def coverage(seed: int, route: str, problem: str, index: str, n_samples: int | s
 
 
 def trials(quick: bool) -> Iterator[Trial]:
-    for *values, n_seeds in _ROWS[::3] if quick else _ROWS:
+    for *values, n_seeds in _ROWS[::4] if quick else _ROWS:
         arguments = dict(zip(("route", "problem", "index", "n_samples"), values, strict=True))
         yield Trial(coverage, arguments, 2 if quick else n_seeds)
 

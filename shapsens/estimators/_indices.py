@@ -52,6 +52,7 @@ class ProportionalMarginalEffects(SensitivityEstimator):
 
     What inputs explain together is split in proportion to what each adds of its own. An input that
     the model never reads gets exactly 0, however strongly it is correlated with the others.
+    That takes the model itself: `KNN`, or a surrogate of data alone, may give it a little.
 
     Parameters
     ----------
@@ -85,7 +86,7 @@ class SobolIndices(SensitivityEstimator):
     """Sobol' indices: what each input explains alone, and what cannot be explained without it.
 
     With independent inputs, the gap between the two is the input's part in interactions, and the
-    totals sum to more than one. Under dependence a total can be below its first-order index.
+    totals sum to at least one. Under dependence a total can be below its first-order index.
 
     Parameters
     ----------

@@ -13,7 +13,7 @@ def shapley_values(values: ArrayLike) -> Array:
     """Share a game's worth by each player's mean contribution over all orders of arrival.
 
     The Shapley effects are the Shapley values of the closed Sobol' indices, and equally of the
-    total ones (Herin et al., 2022, equations 3 and 6).
+    total ones (Herin et al., 2022, section 2.2).
 
     Parameters
     ----------

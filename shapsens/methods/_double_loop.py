@@ -131,7 +131,7 @@ class DoubleLoop(Method):
     .. [1] E. Song, B. L. Nelson and J. Staum (2016). Shapley effects for global sensitivity
        analysis: theory and computation. SIAM/ASA J. Uncertainty Quantification 4, 1060-1083.
     .. [2] M. Herin, M. Il Idrissi, V. Chabridon and B. Iooss (2022). Proportional marginal
-       effects for global sensitivity analysis. Preprint.
+       effects for global sensitivity analysis. Preprint hal-03825935v1.
 
     Examples
     --------

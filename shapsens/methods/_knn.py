@@ -146,7 +146,7 @@ class KNN(Method):
        Shapley effects and adaptation to unknown input distribution. SIAM/ASA Journal on
        Uncertainty Quantification 8(2), 693-716.
     .. [2] M. Herin, M. Il Idrissi, V. Chabridon and B. Iooss (2022). Proportional marginal
-       effects for global sensitivity analysis. arXiv:2210.13065.
+       effects for global sensitivity analysis. Preprint hal-03825935v1.
 
     Examples
     --------

@@ -21,7 +21,8 @@ class PickFreeze(Method):
 
     Total indices use Jansen's formula, and first-order indices of independent inputs that of [1]_.
     Sobol' indices take (d + 2) N runs for independent inputs, and (2 d + 2) N with pairs or under
-    dependence. Shapley effects and PME take 2**d N runs, for at most 16 inputs.
+    dependence; each subset adds N, or 2 N under dependence. Shapley effects and PME take 2**d N
+    runs, for at most 16 inputs.
 
     Parameters
     ----------
