@@ -25,6 +25,7 @@ from shapsens.methods._walkers import CHAINS_PER_STEP, N_WALKERS, Walkers
 
 _STEP = N_WALKERS * CHAINS_PER_STEP
 _FORGOTTEN = 0.05
+_STEP_BIAS = 0.05
 
 
 def _fractions(values: Array) -> Array:
@@ -79,7 +80,7 @@ class WalkPlan(Plan):
         super().__init__(task, [self.walk, *self.side.streams])
         self.screening, self.probes = screening, probes
         self.step = _STEP * n_outputs
-        self.least, self.first = 8 * n_outputs, 64 * self.step
+        self.least, self.first = 8 * n_outputs, 128 * self.step
         self.noise = np.zeros(n_outputs)
         self.expansion: Expansion | None = None
         self.credits: list[Array] = []
@@ -149,7 +150,9 @@ class WalkPlan(Plan):
         effects, shapley = (_fractions(moments.statistics[name][0]) for name in ("pme", "shapley"))
         at_stake = np.abs(effects - shapley) * (effects > 0)
         recalled = memory[burn_in:].mean(axis=0) * at_stake
-        moments.doubts["effects"] = moments.doubts.get("effects", 0) + recalled
+        # Steps of finite size blur the orders, which also pulls PME toward the Shapley effects.
+        blurred = _STEP_BIAS * np.minimum(at_stake, 3 * effects)
+        moments.doubts["effects"] = moments.doubts.get("effects", 0) + recalled + blurred
         if moments.rows is not None and self.task.law.independent:
             # The luck of the marginals moves PME much as it moves Shapley effects.
             shift = moments.rows["shapley"] - moments.rows["shapley"][0]

@@ -11,9 +11,10 @@ import numpy as np
 
 from shapsens._typing import Array
 
-N_WALKERS = 64
+N_WALKERS = 32
 CHAINS_PER_STEP = 4
-_LONGEST_STEP = 0.25
+_LONGEST_STEP = 0.125
+_STEP_TIMES_NOISE = 0.5
 _NULL = 1e-30
 _RELAXATION_TIME = 2.0
 
@@ -58,7 +59,7 @@ class Walkers:
         # setting the pace.
         window = min(len(self.elapsed), 16)
         self.slope_noise += (noise.clip(0, 400).mean(axis=0) - self.slope_noise) / window
-        size = np.minimum(_LONGEST_STEP, 1.5 / self.slope_noise.clip(1e-9))
+        size = np.minimum(_LONGEST_STEP, _STEP_TIMES_NOISE / self.slope_noise.clip(1e-9))
         self.elapsed.append(self.elapsed[-1] + size)
         drift = _tamed(size * (1 - slopes.mean(axis=0)))
         # Averaging successive kicks (Leimkuhler and Matthews 2013) removes the step's leading
