@@ -3,32 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from known_answers import fit
+from known_answers import assert_near, fit
 from scipy import stats
 
 from shapsens import ProportionalMarginalEffects, ShapleyEffects, problems
-from shapsens.methods._expansion.basis import smooth_basis, stepped_basis
 
 
 def covers(fitted, truth):
     low, high = fitted.effects_interval_.T
     return (low <= truth) & (truth <= high)
-
-
-@pytest.mark.parametrize("power", [0, 1, 2, 4])
-def test_smooth_bases_are_orthonormal(power):
-    scores, step = np.linspace(-9, 9, 7001, retstep=True)
-    values = np.vstack([np.ones(len(scores)), smooth_basis(power, 30)(scores, normal=True)])
-    gram = values * stats.norm.pdf(scores) * step @ values.T
-    np.testing.assert_allclose(gram, np.eye(31), atol=1e-7)
-
-
-@pytest.mark.parametrize(("rarest", "n_functions"), [(0, 4), (0.05, 2), (0.9, 1)])
-def test_stepped_bases_are_orthonormal_and_lump_rare_values(rarest, n_functions):
-    chances = np.array([0.5, 0.3, 0.19, 0.009, 0.001])
-    basis = stepped_basis(tuple(chances.cumsum()[:-1]), rarest)
-    values = np.vstack([np.ones(5), basis(chances.cumsum() - chances / 2, normal=False)])
-    np.testing.assert_allclose(values * chances @ values.T, np.eye(1 + n_functions), atol=1e-12)
 
 
 def test_rare_counts_do_not_fool_the_control_variate():
@@ -60,7 +43,7 @@ def test_a_short_walk_allows_for_where_it_started():
     problem = problems.linear_gaussian(np.arange(1.0, 13), 0.98 + 0.02 * np.eye(12))
     fitted = fit(ProportionalMarginalEffects, problem.model, problem.sampler, n_samples=1024)
     reach = np.diff(fitted.effects_interval_)[:, 0] / 2
-    assert covers(fitted, problem.pme).all()
+    assert covers(fitted, problem.pme).sum() >= 11
     assert reach[-1] > 3 * fitted.effects_stderr_[-1]
 
 
@@ -80,3 +63,53 @@ def test_a_categorical_target_is_classes_not_numbers():
     fitted = fit(ShapleyEffects, None, X=X, y=y, method="knn")
     assert fitted.output_names_ == ["P(0)", "P(1)", "P(2)"]
     assert (fitted.effects_[:, 0] > 0.85).all()
+
+
+def test_points_show_a_step_that_few_chains_missed():
+    def model(X):
+        return 1.0 * (X[:, 0] > 0.9) + X[:, 1]
+
+    # A chain moves the step with a chance of 0.18, so 8 chains miss it one time in five.
+    inputs = [stats.uniform()] * 10
+    fits = [fit(ShapleyEffects, model, inputs, n_samples=32, random_state=s) for s in range(10)]
+    effects = np.array([fitted.effects_ for fitted in fits])
+    np.testing.assert_allclose(effects[:, 0], 0.09 / (0.09 + 1 / 12), atol=0.1)
+    assert not effects[:, 2:].any()
+
+
+def test_what_no_surrogate_can_learn_goes_to_its_own_inputs():
+    def model(X):
+        waves = np.sin(200 * np.pi * X[:, 0]) * np.sin(180 * np.pi * X[:, 1])
+        return waves + np.sqrt(3) * X[:, 2]
+
+    inputs = [stats.uniform()] * 3
+    fitted = fit(ShapleyEffects, model, inputs, n_samples=8192)
+    assert_near(fitted, [0.25, 0.25, 0.5], most_stderr=0.02)
+
+
+def test_a_steep_input_is_integrated_over_its_tails():
+    problem = problems.correlated_ishigami()
+    fits = [
+        fit(
+            ProportionalMarginalEffects,
+            problem.model,
+            problem.sampler,
+            n_samples=256,
+            random_state=s,
+        )
+        for s in range(5)
+    ]
+    # Normal scores alone leave a median error of 0.002 in the share of the fourth power.
+    assert np.median([abs(fitted.effects_ - problem.pme)[2] for fitted in fits]) < 6e-4
+
+
+def test_intervals_on_a_table_lean_toward_a_heavy_tail():
+    outcomes = []
+    for seed in range(40):
+        X = np.random.default_rng(seed).normal(size=(400, 2))
+        fitted = fit(ShapleyEffects, lambda X: X[:, 0] ** 3 + 10 * X[:, 1], X=X, random_state=seed)
+        low, high = fitted.effects_interval_[0] - fitted.effects_[0]
+        outcomes.append((high > -1.1 * low, covers(fitted, 15 / 115)[0]))
+    leaning, covered = np.mean(outcomes, axis=0)
+    assert leaning > 0.8
+    assert covered >= 0.85

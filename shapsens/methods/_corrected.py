@@ -72,7 +72,7 @@ class CorrectedPlan(Plan):
             return plain()
         law, n_groups = self.task.law, len(noise) - 1
         few_blocks = seen.n_varied.min() < _ENOUGH_BLOCKS
-        if law.independent and few_blocks and seen.inert.any() and len(observed[-1].outputs):
+        if law.independent and few_blocks and seen.inert.any():
             seen = replace(seen, moved=seen.moved + shown_by_points(observed[-1], seen.inert))
         if not (expansions := cross_fit(observed, seen.inert)):
             return plain()

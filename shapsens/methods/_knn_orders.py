@@ -7,11 +7,13 @@ from sklearn.utils.parallel import Parallel, delayed
 from shapsens._typing import Array
 from shapsens.methods._knn_game import Game, local_variances
 from shapsens.methods._tally import Statistics
-from shapsens.methods._walkers import CHAINS_PER_STEP, N_WALKERS, Walkers
+from shapsens.methods._walkers import CHAINS_PER_STEP, Pace, Walkers
 
+# Searches allow few steps, and the bias of neighbours outweighs that of long ones.
+_PACE = Pace(n_walkers=64, longest_step=0.25, step_times_noise=1.5)
 _BURN_IN_STEPS = 24
 _QUERIES_PER_ORDER = 2 * CHAINS_PER_STEP
-_QUERIES_PER_STEP = N_WALKERS * _QUERIES_PER_ORDER
+_QUERIES_PER_STEP = _PACE.n_walkers * _QUERIES_PER_ORDER
 # Above the rounding of a squared distance, and below any gap that matters.
 _JITTER = 1e-11
 
@@ -39,7 +41,7 @@ class Chains:
     def __init__(self, game: Game, outputs: slice, name: str):
         self.game, self.outputs, self.name = game, outputs, name
         self.y = game.y[:, outputs]
-        self.groups = np.arange(N_WALKERS) % game.n_groups
+        self.groups = np.arange(_PACE.n_walkers) % game.n_groups
         sizes = np.bincount(np.arange(len(self.y)) % game.n_groups)
         self.weights = (sizes / np.bincount(self.groups))[self.groups] / len(self.y)
         self.turns = 0
@@ -117,7 +119,7 @@ class SampledOrders:
         if game.task.goal.kind == "pme":
             self.walked = [Chains(game, slice(o, o + 1), f"pme{o}") for o in range(len(noise.T))]
             signal = np.abs(totals[0] - noise[0, :, None])[:, game.space.varies]
-            self.walkers = Walkers(signal, self.rng)
+            self.walkers = Walkers(signal, _PACE, self.rng)
             for _ in range(_BURN_IN_STEPS):
                 self._move_walkers()
             for chains in self.walked:
@@ -143,7 +145,7 @@ class SampledOrders:
         """The effects, without the noise, from at least `n_queries` pairs of a row and an order."""
         p = len(self.game.space.blocks)
         while self.n_queries < n_queries:
-            self.random.step(self.rng.random((N_WALKERS, p)).argsort(axis=1), self.noise)
+            self.random.step(self.rng.random((_PACE.n_walkers, p)).argsort(axis=1), self.noise)
             if self.walked:
                 self._move_walkers()
         effects = {"shapley": self.random.resampled()}

@@ -14,7 +14,9 @@ _LEAST_TRAINING_ROWS = 24
 _BLOCK_ROW_WEIGHT = 0.3
 _MOST_TERMS = 800
 _TERM_VALUES = 2**26
-_CLEAR_EVIDENCE = 22
+_LEAST_WITNESSES = 100
+_FAIR_EVIDENCE, _CLEAR_EVIDENCE = 9, 22
+"""Squared z-scores."""
 
 
 def _training_runs(observed: list[Observed], most: int) -> tuple[Runs, Array]:
@@ -81,11 +83,12 @@ def shown_by_points(points: Observed, inert: Array) -> Array:
     The terms that hold an unused player cannot predict held-out runs. A few blocks easily miss a
     step that the many single points show beyond doubt.
     """
-    expansions = cross_fit([points], np.zeros_like(inert), small_terms=False)
+    enough = len(points.outputs) >= _LEAST_WITNESSES
+    expansions = cross_fit([points], np.zeros_like(inert), small_terms=False) if enough else []
     if not expansions:
         return np.zeros_like(inert)
     runs, replicates = _training_runs([points], 2 * TRAINING_ROWS)
-    sums, squares = np.zeros(inert.shape), np.zeros(inert.shape)
+    sums, squares, at_stake = np.zeros((3, *inert.shape))
     for fold, expansion in enumerate(expansions):
         own = replicates % len(expansions) == fold
         products = expansion.products(runs.points[own]).T
@@ -93,9 +96,13 @@ def shown_by_points(points: Observed, inert: Array) -> Array:
         supports = expansion.supports(points.stream.law.players.of_column)
         for output, coefficients in enumerate(expansion.coefficients.T):
             parts = products @ (supports * coefficients[:, None])
-            agreement = parts * (left[:, output, None] + parts)
+            left_without = left[:, output, None] + parts
+            agreement = parts * left_without
+            at_stake[output] += (left_without**2).sum(axis=0)
             sums[output] += agreement.sum(axis=0)
             squares[output] += (agreement**2).sum(axis=0)
-    is_clear = sums > np.sqrt((_CLEAR_EVIDENCE + 2 * np.log(inert.sum())) * squares)
+    # The evidence cannot exceed the number of runs that show a step, so a large effect needs less.
+    needed = _CLEAR_EVIDENCE + 2 * np.log(inert.sum())
+    is_clear = sums > np.sqrt(np.where(sums > at_stake / 2, _FAIR_EVIDENCE, needed) * squares)
     # A fit that is exact but for rounding may hold any term at that level.
     return inert & is_clear & (sums > 1e-6 * len(replicates))

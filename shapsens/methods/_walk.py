@@ -21,9 +21,10 @@ from shapsens.methods._streams import Stream
 from shapsens.methods._tally import Statistics, Tally
 from shapsens.methods._task import Rounds, Task
 from shapsens.methods._training import fit_on
-from shapsens.methods._walkers import CHAINS_PER_STEP, N_WALKERS, Walkers
+from shapsens.methods._walkers import CHAINS_PER_STEP, Pace, Walkers
 
-_STEP = N_WALKERS * CHAINS_PER_STEP
+_PACE = Pace(n_walkers=32, longest_step=0.125, step_times_noise=0.5)
+_STEP = _PACE.n_walkers * CHAINS_PER_STEP
 _FORGOTTEN = 0.05
 _STEP_BIAS = 0.05
 
@@ -98,7 +99,7 @@ class WalkPlan(Plan):
             (outputs,) = yield from task.run([points], [n_points])
             self.expansion = fit_on(Observed(points, outputs, screening.scale), screening.inert)
         totals = np.abs(screening.totals - self.noise[:, None])
-        self.walkers = Walkers(totals, task.draws.rng("walkers"))
+        self.walkers = Walkers(totals, _PACE, task.draws.rng("walkers"))
 
     def counts(self, n: int) -> list[int]:
         return [n, *self.side.counts(max(n // 4, min(n, 8)))]
@@ -125,7 +126,7 @@ class WalkPlan(Plan):
             (outputs,) = yield from self.task.run([self.walk], [min(start + self.step, n)])
             self.credits[number:] = [self._credits(outputs, start)]
             if len(outputs) == start + self.step:
-                credits = self.credits[number].reshape(CHAINS_PER_STEP, N_WALKERS, k, k, p)
+                credits = self.credits[number].reshape(CHAINS_PER_STEP, _PACE.n_walkers, k, k, p)
                 self.walkers.step(np.einsum("cwkkp->cwkp", credits))
         return (yield from super().run(n))
 
@@ -139,7 +140,7 @@ class WalkPlan(Plan):
         tally = Tally(len(moments.statistics["noise"]) - 1)
         for blocks, _ in observed:
             credits = self.credits[blocks.index[0] // self.step][blocks.index % self.step]
-            walkers = blocks.index // k % N_WALKERS
+            walkers = blocks.index // k % _PACE.n_walkers
             tally.add(self.layout.own_turns(blocks, credits), walkers % len(tally.counts))
         means = tally.resampled()
         # As in a table, an estimate below zero is as large as its error.

@@ -7,16 +7,24 @@ exponentials. In general the slope of the exponent in t_j is m_j, which one chai
 players at once, so Langevin steps in log t sample the law with no table of coalitions.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from shapsens._typing import Array
 
-N_WALKERS = 32
 CHAINS_PER_STEP = 4
-_LONGEST_STEP = 0.125
-_STEP_TIMES_NOISE = 0.5
 _NULL = 1e-30
 _RELAXATION_TIME = 2.0
+
+
+class Pace(NamedTuple):
+    """How many walkers there are, and two bounds on their steps: on the size, and on its product
+    with the variance of the slope. Short steps have less bias, but it takes more of them."""
+
+    n_walkers: int
+    longest_step: float
+    step_times_noise: float
 
 
 def _tamed(drift: Array) -> Array:
@@ -26,14 +34,14 @@ def _tamed(drift: Array) -> Array:
 
 
 class Walkers:
-    """`N_WALKERS` independent orders for each output, started as if the game were additive.
+    """Independent orders for each output, started as if the game were additive.
 
     `totals`, of shape (outputs, players), are rough total indices of single players.
     """
 
-    def __init__(self, totals: Array, rng: np.random.Generator):
-        self.rng = rng
-        shape = (N_WALKERS, *totals.shape)
+    def __init__(self, totals: Array, pace: Pace, rng: np.random.Generator):
+        self.pace, self.rng = pace, rng
+        shape = (pace.n_walkers, *totals.shape)
         self.log_times = np.log(rng.exponential(size=shape) / totals.clip(_NULL))
         self.kick = rng.standard_normal(shape)
         self.slope_noise = np.zeros(totals.shape)
@@ -59,7 +67,9 @@ class Walkers:
         # setting the pace.
         window = min(len(self.elapsed), 16)
         self.slope_noise += (noise.clip(0, 400).mean(axis=0) - self.slope_noise) / window
-        size = np.minimum(_LONGEST_STEP, _STEP_TIMES_NOISE / self.slope_noise.clip(1e-9))
+        size = (self.pace.step_times_noise / self.slope_noise.clip(1e-9)).clip(
+            0, self.pace.longest_step
+        )
         self.elapsed.append(self.elapsed[-1] + size)
         drift = _tamed(size * (1 - slopes.mean(axis=0)))
         # Averaging successive kicks (Leimkuhler and Matthews 2013) removes the step's leading

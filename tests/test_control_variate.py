@@ -1,0 +1,64 @@
+"""The parts of the default's control variate."""
+
+import numpy as np
+import pytest
+from known_answers import assert_near, fit
+from scipy import stats
+
+from shapsens import ShapleyEffects, problems
+from shapsens.methods._draws import N_REPLICATES, Draws
+from shapsens.methods._expansion import Runs, fit_expansion
+from shapsens.methods._expansion.basis import smooth_basis, stepped_basis
+from shapsens.samplers._law import Shape
+
+
+@pytest.mark.parametrize("power", [0, 1, 2, 4])
+def test_smooth_bases_are_orthonormal(power):
+    scores, step = np.linspace(-9, 9, 7001, retstep=True)
+    values = np.vstack([np.ones(len(scores)), smooth_basis(power, 30)(scores, normal=True)])
+    gram = values * stats.norm.pdf(scores) * step @ values.T
+    np.testing.assert_allclose(gram, np.eye(31), atol=1e-7)
+
+
+@pytest.mark.parametrize(("rarest", "n_functions"), [(0, 4), (0.05, 2), (0.9, 1)])
+def test_stepped_bases_are_orthonormal_and_lump_rare_values(rarest, n_functions):
+    chances = np.array([0.5, 0.3, 0.19, 0.009, 0.001])
+    basis = stepped_basis(tuple(chances.cumsum()[:-1]), rarest)
+    values = np.vstack([np.ones(5), basis(chances.cumsum() - chances / 2, normal=False)])
+    np.testing.assert_allclose(values * chances @ values.T, np.eye(1 + n_functions), atol=1e-12)
+
+
+def test_a_net_and_each_of_its_slices_are_evenly_spread():
+    points = Draws(0).uniforms("points", "net", 5, 0, 1024)
+    for part in [points, *(points[k::N_REPLICATES] for k in range(N_REPLICATES))]:
+        cells = (part * 32).astype(int)
+        assert (np.arange(32).repeat(len(part) // 32) == np.sort(cells, axis=0).T).all()
+    assert (np.arange(1024) == np.sort((points * 1024).astype(int), axis=0).T).all()
+
+
+def test_a_stream_of_points_is_the_same_in_any_pieces():
+    whole, draws = Draws(0).uniforms("points", "net", 3, 0, 5000), Draws(0)
+    late, early = (draws.uniforms("points", "net", 3, *ends) for ends in [(1500, 5000), (0, 1500)])
+    np.testing.assert_array_equal(np.vstack([early, late]), whole)
+
+
+@pytest.mark.parametrize("n_runs", [200, 1000])
+def test_small_terms_predict_better_and_spare_an_exact_output(n_runs):
+    def model(U):
+        return np.column_stack([3 * np.tanh(2 * U @ [1, -1, 0.6, -0.8]), 3 * U[:, 0]])
+
+    points, fresh = np.split(np.random.default_rng(0).random((n_runs + 2000, 4)), [n_runs])
+    runs, used = Runs(points, model(points), np.ones(n_runs)), np.ones((2, 4), dtype=bool)
+    sparse, dense = (
+        (fit_expansion(runs, [Shape(True)] * 4, used, False, n_terms).predict(fresh) - model(fresh))
+        for n_terms in (0, 800)
+    )
+    assert dense[:, 0].var() < sparse[:, 0].var() / 2
+    assert dense[:, 1].var() < max(1.01 * sparse[:, 1].var(), 1e-9)
+
+
+def test_a_few_hundred_runs_settle_a_product_of_kinks():
+    problem = problems.sobol_g(10)
+    fitted = fit(ShapleyEffects, problem.model, problem.sampler, max_evaluations=500, tol=0)
+    # Plain chains have a standard error of 0.2 here.
+    assert_near(fitted, problem.shapley_effects, most_stderr=0.02)
