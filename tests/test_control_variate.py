@@ -5,10 +5,11 @@ import pytest
 from known_answers import assert_near, fit
 from scipy import stats
 
-from shapsens import ShapleyEffects, problems
+from shapsens import ProportionalMarginalEffects, ShapleyEffects, SobolIndices, problems
 from shapsens.methods._draws import N_REPLICATES, Draws
 from shapsens.methods._expansion import Runs, fit_expansion
 from shapsens.methods._expansion.basis import smooth_basis, stepped_basis
+from shapsens.samplers import MultivariateNormal
 from shapsens.samplers._law import Shape
 
 
@@ -62,3 +63,46 @@ def test_a_few_hundred_runs_settle_a_product_of_kinks():
     fitted = fit(ShapleyEffects, problem.model, problem.sampler, max_evaluations=500, tol=0)
     # Plain chains have a standard error of 0.2 here.
     assert_near(fitted, problem.shapley_effects, most_stderr=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:.*runs failed")
+@pytest.mark.parametrize("estimator", [ShapleyEffects, ProportionalMarginalEffects])
+@pytest.mark.parametrize("n_minor", [0, 9])
+def test_the_surrogate_is_not_trusted_where_the_model_fails(estimator, n_minor):
+    def model(X):
+        return (
+            np.log(np.where(X[:, 0] > 0, X[:, 0], np.nan)) + X[:, 1] + 0.01 * X[:, 2:].sum(axis=1)
+        )
+
+    working = stats.truncnorm(-1, np.inf, loc=1)
+    part = working.expect(lambda x: np.log(x) ** 2) - working.expect(np.log) ** 2
+    inputs = [stats.norm(1, 1)] + [stats.norm()] * (2 + n_minor)
+    fitted = fit(estimator, model, inputs, n_samples=2048, on_failure="drop")
+    np.testing.assert_allclose(fitted.effects_[:2], np.array([part, 1]) / (part + 1), atol=0.12)
+
+
+@pytest.mark.filterwarnings("ignore:.*runs failed")
+def test_failures_at_random_keep_the_surrogate():
+    problem = problems.ishigami()
+
+    def model(X):
+        return np.where(X.sum(axis=1) * 1e6 % 1 < 0.03, np.nan, problem.model(X))
+
+    fitted = fit(ShapleyEffects, model, problem.sampler, n_samples=256, on_failure="drop")
+    assert_near(fitted, problem.shapley_effects, most_stderr=1e-4)
+
+
+def test_twin_inputs_stay_in_the_surrogate():
+    sampler = MultivariateNormal(np.zeros(3), [[1, 1, 0], [1, 1, 0], [0, 0, 1]])
+    fitted = fit(ShapleyEffects, lambda X: 2 * X[:, 0] + X[:, 2] ** 2, sampler, n_samples=256)
+    assert_near(fitted, [1 / 3] * 3, most_stderr=0.005)
+
+
+def test_damping_keeps_the_identities_between_indices():
+    def model(X):
+        return np.abs(X[:, 0] + X[:, 1] * X[:, 2]) + (X[:, 1] > 0.3)
+
+    inputs = [stats.uniform(-1, 2)] * 3
+    fitted = fit(SobolIndices, model, inputs, n_samples=16, subsets=[[0], [0, 1, 2]])
+    np.testing.assert_allclose(fitted.subset_total_, [fitted.total_order_[0], 1])
+    np.testing.assert_allclose(fitted.subset_closed_[0], fitted.first_order_[0])

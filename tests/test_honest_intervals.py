@@ -113,3 +113,19 @@ def test_intervals_on_a_table_lean_toward_a_heavy_tail():
     leaning, covered = np.mean(outcomes, axis=0)
     assert leaning > 0.8
     assert covered >= 0.85
+
+
+def rare_corner(X):
+    return 1.0 * (X[:, 0] + X[:, 1] > 1.6)
+
+
+def test_an_event_that_blocks_missed_gives_no_confident_number():
+    options = {"sampler": [stats.uniform(-1, 2)] * 3, "n_samples": 128, "random_state": 128}
+    with pytest.raises(ValueError, match="varied too rarely"):
+        fit(ShapleyEffects, rare_corner, **options)
+    with pytest.warns(UserWarning, match="varied in only 0"):
+        both = fit(ShapleyEffects, lambda X: np.column_stack([rare_corner(X), X[:, 0]]), **options)
+    assert np.isnan(both.variance_[0])
+    assert "varied too rarely" in both.summary()
+    with pytest.warns(UserWarning, match="varied in only"):
+        assert covers(fit(ProportionalMarginalEffects, rare_corner, **options), [0.5, 0.5, 0]).all()

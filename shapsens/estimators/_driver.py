@@ -98,6 +98,11 @@ def announce(finished: Finished) -> None:
             f"{CONSTANT_OUTPUT} It did not vary over {n_runs:,} runs. If it marks a rare event, "
             "raise n_samples."
         )
+    if (result.constant | np.isnan(result.estimates["variance"].value)).all():
+        raise ValueError(
+            f"The output varied too rarely in {n_runs:,} runs for its variance to be shared out. "
+            "Raise n_samples or max_evaluations."
+        )
     cautions = list(result.cautions)
     if outputs and result.constant.any():
         names = [name for name, constant in zip(outputs, result.constant, strict=True) if constant]

@@ -135,7 +135,9 @@ class Report:
         names, goal = self.fitted.input_names_, self.facts.goal
         title = "" if output is None else f"Output {_one_line(self.fitted.output_names_[output])}"
         if np.isnan(self._get("total_order_", output)).all():
-            return [_Table(f"{title} is constant.", [], [], [])]
+            is_rare = np.isnan(self._get("variance_", output))
+            why = "varied too rarely to be shared out" if is_rare else "is constant"
+            return [_Table(f"{title} {why}.", [], [], [])]
         if goal.kind == "sobol":
             columns = {"total": estimate("total_order"), "first-order": estimate("first_order")}
         else:

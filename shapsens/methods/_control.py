@@ -115,15 +115,17 @@ def _damped(
     `allowed` marks the outputs for which to do so. A full discount takes only the part
     `narrowing` off the variance: the surrogate may be wrong in ways that few runs do not show.
     """
-    count, result = correction.counts.sum(), {}
+    count, statistics = correction.counts.sum(), correction.resampled()
+    # One discount for all the statistics keeps the identities between them.
+    telling = next(
+        statistics[name] for name in ("shapley", "total", "totals") if name in statistics
+    )
+    noise, size = jackknife_variance(telling).sum(axis=1), (telling[0] ** 2).sum(axis=1)
     by_count = allowed / (1 + (count / half_trusted) ** 2)
-    for name, values in correction.resampled().items():
-        noise, size = (
-            part.reshape(len(allowed), -1).sum(axis=1)
-            for part in (jackknife_variance(values), values[0] ** 2)
-        )
-        by_evidence = (1 + 4 / count) * noise / size.clip(1e-300)
-        discount = np.minimum(by_count, by_evidence).reshape(-1, *[1] * (values.ndim - 2))
+    discounts = np.minimum(by_count, (1 + 4 / count) * noise / size.clip(1e-300))
+    result = {}
+    for name, values in statistics.items():
+        discount = discounts.reshape(-1, *[1] * (values.ndim - 2))
         spread = np.sqrt(1 - narrowing * discount) * (values - values[0])
         result[name] = (1 - discount) * values[0] + spread
     return result

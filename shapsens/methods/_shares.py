@@ -195,11 +195,16 @@ def to_result(moments: Moments, goal: Goal) -> Result:
     for name, values in shares.items():
         value, stderr = values[0].copy(), np.sqrt(variances[name])
         if name == "variance":
+            # The output varied, but in no block.
+            value[(value == 0) & ~scale.constant] = np.nan
             value, stderr = scale.of_variance(value), scale.of_variance(stderr)
         else:
             value[scale.constant] = stderr[scale.constant] = np.nan
         below = above = moments.doubts.get(name, 0.0)
         if name in _BY_PLAYER:
-            above = above + (value == 0) * np.reshape(moments.blind_spot, (-1, 1))
+            unseen = (value == 0) * np.reshape(moments.blind_spot, (-1, 1))
+            # If a player at 0 may hold most of the variance, the others may hold little of it.
+            most = unseen.max(axis=1, keepdims=True)
+            below, above = below + (most > 0.5) * most * (value > 0), above + unseen
         estimates[name] = Estimate(value, stderr, moments.dof, below, above, skews.get(name, 0.0))
     return Result(estimates, scale.constant, limited_by_rows)

@@ -5,8 +5,10 @@ import numpy as np
 from shapsens._typing import Array
 from shapsens.methods._draws import N_REPLICATES
 from shapsens.methods._expansion import Expansion, Runs, fit_expansion
+from shapsens.methods._layouts import Blocks
 from shapsens.methods._observed import Observed
-from shapsens.samplers._law import swap
+from shapsens.methods._streams import Stream
+from shapsens.samplers._law import Law, swap
 from shapsens.samplers._scores import Scores
 
 TRAINING_ROWS = 4096
@@ -14,9 +16,19 @@ _LEAST_TRAINING_ROWS = 24
 _BLOCK_ROW_WEIGHT = 0.3
 _MOST_TERMS = 800
 _TERM_VALUES = 2**26
+_CHECKED_FAILURES = 1024
+_WILD = 10
 _LEAST_WITNESSES = 100
 _FAIR_EVIDENCE, _CLEAR_EVIDENCE = 9, 22
 """Squared z-scores."""
+
+
+def _coordinates(stream: Stream, blocks: Blocks) -> Array:
+    """The blocks' rows as an expansion sees them: uniforms, or correlated normal scores."""
+    randomness, masks = stream.inputs(blocks)
+    if stream.law.correlation is not None:
+        return Scores(stream.law.correlation).redraw(randomness, masks)
+    return swap(randomness.base, randomness.fresh, masks) if masks.size else blocks.base
 
 
 def _training_runs(observed: list[Observed], most: int) -> tuple[Runs, Array]:
@@ -24,7 +36,7 @@ def _training_runs(observed: list[Observed], most: int) -> tuple[Runs, Array]:
     pieces = []
     replicates: list[Array] = []
     for part in reversed(observed):
-        stream, law = part.stream, part.stream.law
+        stream = part.stream
         n_rows = min(stream.size, 2 * stream.layout.n_players + 2)
         chosen = np.linspace(0, stream.size - 1, n_rows).astype(int)
         for blocks, y in part:
@@ -32,13 +44,7 @@ def _training_runs(observed: list[Observed], most: int) -> tuple[Runs, Array]:
             if room <= 0:
                 break
             blocks, y = blocks[np.arange(min(room, len(blocks)))], y[:room]
-            randomness, masks = stream.inputs(blocks)
-            if law.correlation is None:
-                points = (
-                    swap(randomness.base, randomness.fresh, masks) if masks.size else blocks.base
-                )
-            else:
-                points = Scores(law.correlation).redraw(randomness, masks)
+            points = _coordinates(stream, blocks)
             # A block's rows share most of their coordinates, so each tells less than a new point.
             weights = np.full(len(blocks) * n_rows, 1.0 if n_rows == 1 else _BLOCK_ROW_WEIGHT)
             outputs = y[..., chosen].transpose(0, 2, 1).reshape(len(weights), -1)
@@ -47,19 +53,60 @@ def _training_runs(observed: list[Observed], most: int) -> tuple[Runs, Array]:
     return Runs(*map(np.concatenate, zip(*pieces, strict=True))), np.concatenate(replicates)
 
 
-def fit_on(observed: Observed, inert: Array) -> Expansion:
-    """An expansion from runs that serve nothing else."""
+def _failed_points(observed: list[Observed]) -> Array:
+    """Some of the points at which the model failed, single points first."""
+    found = [np.empty((0, observed[0].stream.d))]
+    for part in reversed(observed):
+        failed = np.isnan(part.outputs[..., 0])
+        for blocks in part.stream.walk(len(failed) * bool(failed.any())):
+            if sum(map(len, found)) >= _CHECKED_FAILURES:
+                break
+            found.append(_coordinates(part.stream, blocks)[failed[blocks.index]])
+    return np.concatenate(found)[:_CHECKED_FAILURES]
+
+
+def _spans_failures(expansions: list[Expansion], failed: Array, known: Array) -> bool:
+    """Whether the folds are about as tame and as agreed where the model failed as elsewhere.
+
+    No run corrects an expansion in a region where the model fails, yet its variance there counts.
+    """
+    if not len(failed):
+        return True
+    there, here = (np.array([g.predict(part) for g in expansions]) for part in (failed, known))
+    discord, usual = (y.var(axis=0).mean(axis=0) for y in (there, here))
+    is_tame = (there**2).mean(axis=(0, 1)) < _WILD
+    return bool((is_tame & (discord < _WILD * usual + 1e-6)).all())
+
+
+def _used_columns(law: Law, inert: Array) -> Array:
+    used = ~inert[:, law.players.of_column]
+    if law.correlation is not None:
+        # A column that the others fix never moves alone, so its being inert says nothing.
+        used |= Scores(law.correlation).determined
+    return used
+
+
+def fit_on(observed: Observed, inert: Array) -> Expansion | None:
+    """An expansion from runs that serve nothing else, unless some of them failed."""
     law = observed.stream.law
     assert law.shapes is not None
+    if np.isnan(observed.outputs).any():
+        return None
     runs = _training_runs([observed], TRAINING_ROWS)[0]
-    return fit_expansion(runs, law.shapes, ~inert[:, law.players.of_column], normal=False)
+    try:
+        return fit_expansion(runs, law.shapes, _used_columns(law, inert), normal=False)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def cross_fit(observed: list[Observed], inert: Array, small_terms: bool = True) -> list[Expansion]:
-    """One expansion for each fold; replicate r belongs to fold r % len(result)."""
+    """One expansion for each fold; replicate r belongs to fold r % len(result).
+
+    There are none if the runs do not support them.
+    """
     law = observed[0].stream.law
     assert law.shapes is not None
-    used = ~inert[:, law.players.of_column]
+    used = _used_columns(law, inert)
     most = 2 * max(TRAINING_ROWS, 6 * int(used.any(axis=0).sum()))
     runs, replicates = _training_runs(observed, most)
     # Small samples cannot spare half of their runs, and are quick to fit many times.
@@ -71,10 +118,15 @@ def cross_fit(observed: list[Observed], inert: Array, small_terms: bool = True) 
     # Every term is evaluated on every run and, with correlated scores, on many more points.
     n_terms = min(_MOST_TERMS, 300 + len(replicates), _TERM_VALUES // n_runs)
     n_terms *= small_terms and not normal
-    return [
-        fit_expansion(Runs(*(part[rows] for part in runs)), law.shapes, used, normal, n_terms)
-        for rows in training
-    ]
+    try:
+        expansions = [
+            fit_expansion(Runs(*(part[rows] for part in runs)), law.shapes, used, normal, n_terms)
+            for rows in training
+        ]
+    except np.linalg.LinAlgError:
+        return []
+    known = runs.points[:_CHECKED_FAILURES]
+    return expansions if _spans_failures(expansions, _failed_points(observed), known) else []
 
 
 def shown_by_points(points: Observed, inert: Array) -> Array:

@@ -74,6 +74,12 @@ class Scores:
         self.factor = self._factors(correlation[None])[0]
         self._last_regressions = b"", np.empty(0)
 
+    @property
+    def determined(self) -> Array:
+        """Which scores are fixed by the others."""
+        eigenvalues, vectors = np.linalg.eigh(self.correlation)
+        return (np.abs(vectors[:, eigenvalues < 100 * _SINGULAR]) > 1e-6).any(axis=1)
+
     def _factors(self, matrices: Array) -> Array:
         return _semidefinite_cholesky(matrices) if self.singular else np.linalg.cholesky(matrices)
 
