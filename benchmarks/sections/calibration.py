@@ -15,7 +15,7 @@ from benchmarks.trials import Record, Trial
 from shapsens._typing import Array
 
 # Route, problem, index, n_samples, seeds. The routes "model" and "data" draw a table per seed.
-# Problems with dozens of inputs are slow, and check dozens of intervals with each seed.
+# PME from sampled orders is slow, and checks dozens of intervals with each seed.
 _ROWS: list[tuple[str, str, str, int | str, int]] = [
     ("law", "ishigami", "shapley", "auto", 200),
     ("law", "plate_buckling", "shapley", 256, 200),
@@ -23,7 +23,7 @@ _ROWS: list[tuple[str, str, str, int | str, int]] = [
     ("law", "step", "shapley", 512, 200),
     ("law", "heavy_tail", "shapley", 256, 200),
     ("law", "forest", "shapley", 512, 200),
-    ("law", "sobol_g_100", "shapley", 256, 50),
+    ("law", "sobol_g_100", "shapley", 128, 200),
     ("law", "network", "sobol", "auto", 200),
     ("law", "franke", "sobol", 256, 200),
     ("law", "discrete", "pme", "auto", 200),
