@@ -126,6 +126,7 @@ def test_an_event_that_blocks_missed_gives_no_confident_number():
     with pytest.warns(UserWarning, match="varied in only 0"):
         both = fit(ShapleyEffects, lambda X: np.column_stack([rare_corner(X), X[:, 0]]), **options)
     assert np.isnan(both.variance_[0])
+    np.testing.assert_allclose(both.feature_importances_, [1, 0, 0])
     assert "varied too rarely" in both.summary()
     with pytest.warns(UserWarning, match="varied in only"):
         assert covers(fit(ProportionalMarginalEffects, rare_corner, **options), [0.5, 0.5, 0]).all()

@@ -44,8 +44,8 @@ class FitFacts:
 
 def _importances(result: Result, task: Task, players: Array) -> Array:
     """One value for each column: outputs weighted by variance, a group's split evenly."""
-    shares = result.estimates[task.goal.headline].value[~result.constant]
-    variances = result.estimates["variance"].value[~result.constant]
+    shares = result.estimates[task.goal.headline].value[result.shared_out]
+    variances = result.estimates["variance"].value[result.shared_out]
     variances = variances.clip(np.finfo(float).smallest_subnormal, np.finfo(float).max)
     by_player = np.average(shares, axis=0, weights=variances / variances.max())
     return (by_player / np.bincount(players))[players]

@@ -98,7 +98,7 @@ def announce(finished: Finished) -> None:
             f"{CONSTANT_OUTPUT} It did not vary over {n_runs:,} runs. If it marks a rare event, "
             "raise n_samples."
         )
-    if (result.constant | np.isnan(result.estimates["variance"].value)).all():
+    if not result.shared_out.any():
         raise ValueError(
             f"The output varied too rarely in {n_runs:,} runs for its variance to be shared out. "
             "Raise n_samples or max_evaluations."
@@ -107,7 +107,7 @@ def announce(finished: Finished) -> None:
     if outputs and result.constant.any():
         names = [name for name, constant in zip(outputs, result.constant, strict=True) if constant]
         cautions.append(f"The outputs {names} are constant, so their shares are NaN.")
-    variances = result.estimates["variance"].value[~result.constant]
+    variances = result.estimates["variance"].value[result.shared_out]
     if len(variances) > 1 and not np.finfo(float).tiny <= variances.max() < np.inf:
         cautions.append(
             f"The outputs' variances, {variances}, are beyond the range of floats. The shares are "

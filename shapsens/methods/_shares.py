@@ -91,6 +91,11 @@ class Result:
     cautions: list[str] = field(default_factory=list)
     """Warnings for the user."""
 
+    @property
+    def shared_out(self) -> Array:
+        """The outputs that have shares: those that varied, and not too rarely for any block."""
+        return ~self.constant & ~np.isnan(self.estimates["variance"].value)
+
     def half_width(self, goal: Goal, level: float) -> float:
         """The widest among the intervals that `tol` speaks of."""
         intervals = (self.estimates[name].interval(level) for name in goal.held_to_tol)
