@@ -28,6 +28,11 @@ def columns_of(bases: dict[int, Basis]) -> Array:
     return np.repeat([-1, *bases], [1, *map(len, bases.values())])
 
 
+def levels_of(columns: Array) -> Array:
+    """The place of each row of `factors_at` within its own basis, given `columns_of`."""
+    return np.arange(len(columns)) - np.searchsorted(columns, columns)
+
+
 def multiply(factors: Array, terms: Array) -> Array:
     """Each term is the product of the factors that it lists, padded at its end with zeros."""
     products = factors[terms[:, 0]]

@@ -8,7 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 from shapsens._typing import Array
 from shapsens.methods._expansion.basis import MAX_POWER, Basis, smooth_basis, stepped_basis
-from shapsens.methods._expansion.expansion import Expansion, factors_at, multiply
+from shapsens.methods._expansion.expansion import Expansion, factors_at, levels_of, multiply
 from shapsens.methods._expansion.ridge import fit_ridge
 from shapsens.methods._expansion.selection import Runs, Selection, Term, padded
 from shapsens.methods._expansion.tails import without_false_powers, without_idle_powers
@@ -118,7 +118,7 @@ def _with_small_terms(
 def _trimmed(expansion: Expansion, used: Array) -> Expansion:
     """With only the functions that it uses, and no unused column in any output."""
     columns = expansion.factor_columns
-    levels = np.arange(len(columns)) - np.searchsorted(columns, columns)
+    levels = levels_of(columns)
     factors, terms = np.unique(expansion.terms, return_inverse=True)
     terms, owners = terms.reshape(expansion.terms.shape), columns[factors]
     bases = {

@@ -9,6 +9,11 @@ from shapsens._typing import Array
 ROUNDING = 1e-11
 
 
+def inverse_root(matrix: Array) -> Array:
+    """R such that RᵀR is the inverse of the positive definite `matrix`."""
+    return lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
+
+
 class LeastSquares:
     """Fits `target` (n, n_outputs), starting from the column `constant`, whose norm is 1.
 
@@ -39,7 +44,7 @@ class LeastSquares:
 
     def _solve(self) -> None:
         """Correct the coefficients for the residuals that they leave."""
-        root = lapack.dtrtri(np.linalg.cholesky(self.gram), lower=True)[0]
+        root = inverse_root(self.gram)
         self.inverse = root.T @ root
         self.coefficients = self.coefficients + self.inverse @ (self.columns @ self.residuals)
         self._update_residuals()

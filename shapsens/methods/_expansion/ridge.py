@@ -9,10 +9,10 @@ interpolation, Neural Computation 4, 415-447.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from shapsens._typing import Array
 from shapsens.methods._expansion.expansion import multiply
+from shapsens.methods._expansion.least_squares import inverse_root
 from shapsens.methods._expansion.selection import MAX_ORDER, Runs, Selection, padded
 
 _ROUNDS = (0.35, 0.35, 0.35, 1, 1)
@@ -25,7 +25,7 @@ class Prior:
     """The variances of the terms' coefficients, before the runs are seen."""
 
     def __init__(self, selection: Selection):
-        self.columns = selection.columns
+        self.columns, self.starts = selection.columns, selection.first_factors
         sizes = (selection.fit.coefficients**2).mean(axis=1)
         own = _totals(padded(selection.terms), sizes, len(self.columns))
         of_input = np.bincount(self.columns[1:], own[1:])[self.columns]
@@ -42,7 +42,7 @@ class Prior:
         """About the terms of the largest variance, by a beam search over the inputs."""
         terms, variances = np.zeros((1, MAX_ORDER), dtype=np.intp), np.ones(1)
         orders, steps = np.zeros(1, dtype=np.intp), self.of_order[1:] / self.of_order[:-1]
-        for factors in np.split(np.arange(len(self.columns)), _starts(self.columns))[1:]:
+        for factors in np.split(np.arange(len(self.columns)), self.starts)[1:]:
             longer = np.outer(variances * np.append(steps, 0)[orders], self.of_factor[factors])
             pool = np.append(variances, longer)
             bar = np.partition(pool, -n_terms)[-n_terms] if len(pool) > n_terms else 1e-300
@@ -73,28 +73,18 @@ class Prior:
         self.of_order *= by_order
 
 
-def _starts(columns: Array) -> Array:
-    return np.flatnonzero(np.diff(columns)) + 1
-
-
 def _totals(families: Array, values: Array, n_families: int) -> Array:
     """Sums of the terms' values, over the terms whose row lists each family."""
     return np.bincount(families.ravel(), values.repeat(families.shape[1]), n_families)
 
 
-def _inverse_root(matrix: Array) -> Array:
-    """R such that RᵀR is the inverse of `matrix` plus the identity."""
-    matrix[np.diag_indices(len(matrix))] += 1
-    return lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
-
-
 def _posterior(columns: Array, target: Array) -> tuple[Array, Array]:
     """The coefficients under a unit prior and unit noise, and how far the runs determine each."""
     if len(columns) > len(target):
-        root = _inverse_root(columns.T @ columns)
+        root = inverse_root(columns.T @ columns + np.eye(len(target)))
         whitened = columns @ root.T
         return whitened @ (root @ target), np.einsum("tn,tn->t", whitened, whitened)
-    root = _inverse_root(columns @ columns.T)
+    root = inverse_root(columns @ columns.T + np.eye(len(columns)))
     return root.T @ (root @ (columns @ target)), 1 - np.einsum("st,st->t", root, root)
 
 

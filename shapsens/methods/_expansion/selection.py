@@ -7,7 +7,7 @@ import numpy as np
 
 from shapsens._typing import Array
 from shapsens.methods._expansion.basis import Basis
-from shapsens.methods._expansion.expansion import columns_of, factors_at, multiply
+from shapsens.methods._expansion.expansion import columns_of, factors_at, levels_of, multiply
 from shapsens.methods._expansion.least_squares import LeastSquares
 
 Term: TypeAlias = tuple[int, ...]
@@ -40,7 +40,7 @@ class Selection:
     def __init__(self, runs: Runs, bases: dict[int, Basis], normal: bool):
         self.bases, self.columns = bases, columns_of(bases)
         self.factors = factors_at(bases, runs.points, normal).astype(np.float32)
-        self.levels = np.arange(len(self.columns)) - np.searchsorted(self.columns, self.columns)
+        self.levels = levels_of(self.columns)
         self.first_factors: list[int] = np.flatnonzero(self.levels == 0)[1:].tolist()
         root = np.sqrt(runs.weights / runs.weights.sum())
         self.root = root.astype(np.float32)
