@@ -24,6 +24,7 @@ _ROWS: list[tuple[str, str, str, int | str, int]] = [
     ("law", "heavy_tail", "shapley", 256, 200),
     ("law", "forest", "shapley", 512, 200),
     ("law", "sobol_g_100", "shapley", 128, 200),
+    ("law", "plate_buckling", "sobol", "auto", 200),
     ("law", "network", "sobol", "auto", 200),
     ("law", "franke", "sobol", 256, 200),
     ("law", "discrete", "pme", "auto", 200),
@@ -44,7 +45,10 @@ _ROWS: list[tuple[str, str, str, int | str, int]] = [
     ("model", "discrete_copula", "sobol", "auto", 200),
     ("model", "correlated_step", "sobol", 1024, 200),
     ("data", "correlated_ishigami", "shapley", "auto", 200),
+    ("data", "linear", "shapley", 1024, 200),
     ("data", "linear", "pme", "auto", 200),
+    ("data", "linear", "pme", 256, 200),
+    ("data", "linear", "sobol", "auto", 200),
     ("data", "discrete_copula", "sobol", 1024, 200),
 ]
 _TABLE_ROWS = 500
