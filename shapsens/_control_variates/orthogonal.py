@@ -128,9 +128,15 @@ class Residuals:
 
     @property
     def dof(self) -> float:
-        """The fewer runs hold most of r², the more skewed the groups, and the less they tell."""
-        concentration = self.fourth_powers / (self.squares.sum(axis=0) ** 2).clip(1e-300)
-        return N_REPLICATES - 1 - 2 * min(_FEW_RUNS * concentration.max(), 1)
+        """The fewer runs hold most of r², the more skewed the groups, and the less they tell.
+
+        That is so only if r² at those runs is near the output's variance. A smaller r enters mostly
+        through g r, which has either sign.
+        """
+        total = self.squares.sum(axis=0).clip(1e-150)
+        size = self.fourth_powers / total
+        skewed = np.minimum(_FEW_RUNS * size / total, 1) * np.minimum(size, 1)
+        return N_REPLICATES - 1 - 2 * skewed.max()
 
 
 def _guess(expansion: Expansion) -> Array:

@@ -6,6 +6,7 @@ show what it gets wrong. A poor surrogate costs precision, and the estimates sti
 
 from functools import partial
 
+from shapsens._control_variates.anova import Anova
 from shapsens._control_variates.base import TRAINING_ROWS, ControlVariate
 from shapsens._control_variates.difference import CopulaDifference
 from shapsens._control_variates.drawn import DrawnDifference
@@ -107,10 +108,10 @@ class CorrectedPlan(Plan):
         self.allow_for_unseen(moments, seen, (left + unseen).clip(0, 1))
         # What the single points met and the blocks all but missed may belong to any player.
         missed = (squares[-1] - _TELLING_RATIO * squares[0]).clip(0, 1)[:, None]
-        moments.biases["surrogate"] = dict.fromkeys(
-            ("effects", "total_order", "first_order"), missed
-        )
+        moments.biases["missed"] = dict.fromkeys(("effects", "total_order", "first_order"), missed)
         if self.task.law.n_table_rows:
             resampled = bootstrap_marginals(observed[:-1], corrected, fits[0])
             moments.resamplings["rows"] = Resampling(self.finish(resampled, seen, noise[:1]))
+        elif self.task.law.independent and len(observed[-1].outputs):
+            moments.surrogate = Anova(observed[-1].stream, fits, moments.scale)
         return moments

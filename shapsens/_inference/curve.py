@@ -1,6 +1,7 @@
 """The form in which an input's main effect, E[Y | the input], is handed on."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,6 +10,10 @@ from shapsens._inference.scale import Scale
 from shapsens._typing import Array
 
 AS_IT_IS = Scale(np.zeros(1), np.ones(1), np.zeros(1, dtype=bool))
+
+PointSurrogate: TypeAlias = Callable[[Array, int | None], Array]
+"""Each fold's surrogate at the single points of those numbers, as (folds, points, outputs); or, for
+a column, its exact main effect. Point i was not used to fit fold i % folds."""
 
 
 class Curve(NamedTuple):

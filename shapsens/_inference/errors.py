@@ -3,7 +3,8 @@
 The sources are "runs" (Monte Carlo error), "rows" (the sampling error of a table's rows),
 "surrogate", and bounds on a bias, such as "unseen" for what was too rare to show. They are
 independent, so their variances add, with the degrees of freedom of Satterthwaite (1946). Bounds
-move the interval's ends outward.
+move the interval's ends outward. Those for what went unseen are confidence limits themselves, so
+they add in squares (Zou and Donner 2008).
 """
 
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from scipy.special import stdtrit
 from shapsens._typing import Array
 
 _ROUNDING = 1e-12
+_CONFIDENCE_LIMITS = "unseen", "missed"
 # A score interval would take 1, but a sample that missed a tail also understates its skewness.
 # Tuned on the benchmark's tables.
 _SKEWNESS_WEIGHT = 1.5
@@ -136,6 +138,10 @@ class Estimate:
         lean = _SKEWNESS_WEIGHT * quantile * skewness / 2
         down, up = (np.maximum(np.hypot(1, lean) + side, 1) for side in (-lean, lean))
         reach = quantile * np.sqrt(self._variance) + _ROUNDING * abs(self.standardised)
-        low = self.standardised - down * reach - self._total(e.below for e in errors)
-        high = self.standardised + up * reach + self._total(e.above for e in errors)
+        limits = [e for source, e in self.errors.items() if source in _CONFIDENCE_LIMITS]
+        bounds = [e for source, e in self.errors.items() if source not in _CONFIDENCE_LIMITS]
+        below = np.hypot(down * reach, self._total(e.below for e in limits))
+        above = np.hypot(up * reach, self._total(e.above for e in limits))
+        low = self.standardised - below - self._total(e.below for e in bounds)
+        high = self.standardised + above + self._total(e.above for e in bounds)
         return np.stack([self._in_units(low), self._in_units(high)], axis=-1)

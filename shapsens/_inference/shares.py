@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shapsens._inference.curve import Curve
+from shapsens._inference.curve import Curve, PointSurrogate
 from shapsens._inference.errors import Error, Estimate, covariance, skewness_of
 from shapsens._inference.indices import Index
 from shapsens._inference.jackknife import Statistics, pulls_of
@@ -47,6 +47,7 @@ class Moments:
     unseen: Any = 0.0
     n_varied: Any = np.inf
     notes: list[str] = field(default_factory=list)
+    surrogate: PointSurrogate | None = None
 
 
 @dataclass
@@ -79,6 +80,9 @@ class Result:
 
     main_effect: Callable[[int], Curve] | None = None
     """A column's curve, from a method whose runs are not draws from the law."""
+
+    surrogate: PointSurrogate | None = None
+    """Under a known law of independent inputs, a first guess at the curves."""
 
     @property
     def shared_out(self) -> Array:
@@ -113,7 +117,7 @@ class Result:
     def as_step(self, index: Index) -> "Result":
         """What the history keeps."""
         estimates = {name: self.estimates[name] for name in index.held_to_tol}
-        return replace(self, estimates=estimates, history=[], earlier=list)
+        return replace(self, estimates=estimates, history=[], earlier=list, surrogate=None)
 
 
 def _error(name: str, factors: Array, dof: float, skewness: Any = 0.0) -> Error:
@@ -157,4 +161,4 @@ def to_result(moments: Moments, index: Index) -> Result:
         if name in _BY_PLAYER:
             errors["unseen"] = _unseen(value, moments.unseen)
         estimates[name] = Estimate(value, errors, scale.unit if name == "variance" else 1.0)
-    return Result(estimates, scale.constant, notes=list(moments.notes))
+    return Result(estimates, scale.constant, notes=list(moments.notes), surrogate=moments.surrogate)

@@ -6,11 +6,13 @@ error. The rows come in independent groups, which are the folds and the jackknif
 
 If the inputs are independent, the other inputs' main effects are only noise to this one. They
 are cross-fitted and taken out first, which leaves the noise of the interactions alone. `copula`
-does the same for inputs under a Gaussian copula.
+does the same for inputs under a Gaussian copula. If the fit has a surrogate whose main effects are
+known, the regression has only to find those of its held-out residuals.
 
 Outputs `y` are standardised, of shape (rows, outputs).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,7 +26,7 @@ from shapsens._inference.grouped import MOST_TERMS, Groups, jackknife, log_loss
 from shapsens._typing import Array
 
 # Degrees and numbers of inner knots. The first two serve only where rows are few.
-_SPLINES = [(1, 0), (2, 0), (3, 0), (3, 2), (3, 5), (3, 10), (3, 20), (3, 40)]
+_SPLINES = [(1, 0), (2, 0), (3, 0), (3, 2), (3, 5), (3, 10), (3, 20), (3, 40), (3, 80)]
 # The usual rule of thumb for a regression.
 _ROWS_PER_TERM = 10
 # With fewer rows for each value, their own means would zigzag.
@@ -42,6 +44,11 @@ _POINT_MASS = 0.1
 def _spaced(count: int) -> Array:
     """From 0 to 1, halfway to Chebyshev's points: closer in the tails, where quantiles spread."""
     return (1 - np.cos(np.linspace(0, np.pi, count))) / 4 + np.linspace(0, 0.5, count)
+
+
+def held_out(by_fold: Array, labels: Array) -> Array:
+    """From (folds, rows, outputs), each row's value in the fold that did not see its group."""
+    return by_fold[labels % len(by_fold), np.arange(len(labels))]
 
 
 class _Input:
@@ -106,7 +113,8 @@ class Smoother:
     The `weights` sum to 1, and the rows are worth `n_independent` independent ones. A `balanced`
     design is no sample: the mean of each input's effect over its rows is exact. `jumps` holds,
     for each output that is an indicator, the distance between its two values, and else 0.
-    Under a Gaussian `copula`, it holds the rows' normal scores and their correlation.
+    Under a Gaussian `copula`, it holds the rows' normal scores and their correlation. With a
+    `guess`, which gives a column's main effect in each fold's surrogate, `y` are its residuals.
     """
 
     table: Table
@@ -118,6 +126,7 @@ class Smoother:
     balanced: bool
     jumps: Array
     copula: tuple[Array, Array] | None = None
+    guess: Callable[[int], Array] | None = None
 
     def __post_init__(self) -> None:
         self.groups = Groups(self.labels)
@@ -158,6 +167,11 @@ class Smoother:
         others = self.groups.held_out(basis * ((owners != column) & (owners >= 0)), *fit)
         return others - self.weights @ others
 
+    def _alone(self, column: int) -> Array:
+        """The outputs, less what is known to be only noise to this column."""
+        own = held_out(self.guess(column), self.labels) if self.guess else 0
+        return self.y + own - self._others(column)
+
     @cached_property
     def interactions(self) -> Array:
         """Of shape (outputs,): the variance that the additive fit leaves."""
@@ -175,7 +189,7 @@ class Smoother:
         """Of shape (outputs,): the slope of the output on the input's rank, from 0 to 1."""
         own = self._input(column)
         basis, weights = np.c_[own.ranks, np.ones(len(own.x))], self.weights * (own.codes >= 0)
-        coefficients, moves = self.groups.fit(basis, self.y - self._others(column), weights)
+        coefficients, moves = self.groups.fit(basis, self._alone(column), weights)
         return Estimate(coefficients[0], {"runs": jackknife(moves[:, 0])})
 
     def steps(self, column: int) -> Estimate:
@@ -187,7 +201,7 @@ class Smoother:
         count = int(np.clip(self.n_independent / _ROWS_PER_TERM, 4, N_STEPS))
         ranges = np.where(own.codes < 0, -1, np.searchsorted(_spaced(count + 1), own.ranks))
         basis = (ranges[:, None] == np.unique(ranges[ranges >= 0])).astype(float)
-        y = self.y - self._others(column)
+        y = self._alone(column)
         means, moves = self.groups.fit(basis, y, self.weights)
         unseen = self._unseen((y - basis @ means) * (ranges >= 0)[:, None], basis.sum(axis=0))
         return Estimate(
@@ -206,16 +220,24 @@ class Smoother:
         # Beyond the curve's ends, a few far values would decide the choice.
         reach = own.codes[points].max(), own.codes[points[0]]
         scored = self.weights * (own.codes <= reach[0]) * (own.codes >= reach[1])
-        values, moves, losses, unseen = [], [], [], []
+        guesses = self.guess(column) if self.guess else np.zeros((1, *y.shape))
+        guess, alone = guesses.mean(axis=0), self._alone(column)
+        values, moves, losses, unseen, doubts = [], [], [], [], []
         for spline in splines[min(2, len(splines) - 1) :]:
             basis = own.basis(*spline)
             fit = self.groups.fit(basis, y, self.weights)
-            values.append((basis[points] @ fit[0]).T)
+            values.append((guess[points] + basis[points] @ fit[0]).T)
             moves.append((basis[points] @ fit[1]).transpose(2, 0, 1))
-            at, gram = basis[points], (basis.T * self.weights) @ basis
-            leverages = (at @ np.linalg.pinv(gram, hermitian=True) * at).sum(axis=1)
+            weighted = basis.T * self.weights
+            at = basis[points] @ np.linalg.pinv(weighted @ basis, hermitian=True)
+            leverages = (at * basis[points]).sum(axis=1)
+            # Where the folds disagree in more detail than the spline has, nothing corrects them.
+            detail = guesses[:, points] - at @ (weighted @ guesses)
+            doubts.append((len(guesses) - 1) * detail.var(axis=0).T)
             unseen.append(self._unseen(y - basis @ fit[0], len(y) / leverages))
-            losses.append(scored @ (y - self.groups.held_out(basis, *fit)) ** 2)
+            # The guess errs at the scale of its own detail, so the whole curve sets the knots.
+            whole = self.groups.fit(basis, alone, self.weights) if self.guess else fit
+            losses.append(scored @ (alone - self.groups.held_out(basis, *whole)) ** 2)
         best, outputs = np.argmin(losses, axis=0), np.arange(y.shape[1])
         chosen = np.minimum(best + 1, len(losses) - 1)
         mean, moved = np.array(values)[chosen, outputs], np.array(moves)[chosen, outputs]
@@ -225,4 +247,5 @@ class Smoother:
             moved = moved - (sums / rest[:, None]).T[..., None]
         errors = {"runs": jackknife(moved.transpose(1, 0, 2))}
         errors["unseen"] = Error(np.array(unseen)[chosen, outputs])
+        errors["surrogate"] = Error(np.array(doubts)[chosen, outputs])
         return points, Estimate(mean, errors)

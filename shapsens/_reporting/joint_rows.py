@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from shapsens._inference.curve import PointSurrogate
 from shapsens._monte_carlo.random_numbers import N_REPLICATES
 from shapsens._typing import Array
 from shapsens.evaluation import Request
@@ -20,6 +21,7 @@ _DRAWS = re.compile(r"chains|pairs|points|loops|variance|stairs|training|rows|ta
 # Those whose blocks have rows that differ in one independent input.
 _CONTRASTS = re.compile(r"chains|pairs|stairs|table\[.*")
 _OWN_ROWS = ("table.rows", "rows")
+_POINTS = "points", 1
 # They give a curve to about 2% of the output's spread, and take 8 MB.
 _MOST_ROWS, _MOST_VALUES = 2**14, 2**20
 # A block's rows are much alike, so more of them would add little.
@@ -49,6 +51,9 @@ class Sample:
 
     copula: tuple[Array, Array] | None = None
     """Under a Gaussian copula, the rows' normal scores and their correlation."""
+
+    surrogate: PointSurrogate | None = None
+    """If there is one, the rows are its single points, and `units` their numbers."""
 
 
 def _most_rows(law: Law, n_outputs: int = 0) -> int:
@@ -135,12 +140,13 @@ class JointRows:
     def has_draws(self) -> bool:
         return bool(self._pages) or any(stream in _OWN_ROWS for stream, _ in self._outputs)
 
-    def sample(self, present: Callable[[Array], Any]) -> Sample:
+    def sample(self, present: Callable[[Array], Any], surrogate: PointSurrogate | None) -> Sample:
         law = self.law
         own = [y[:, 0] for (stream, _), y in self._outputs.items() if stream in _OWN_ROWS]
         if own and isinstance(law, TableLaw):
             return own_rows(law, max(own, key=len))
-        rows, y, units = self._gather(self._pages, whole=False)
+        pages = {_POINTS: self._pages[_POINTS]} if surrogate else self._pages
+        rows, y, units = self._gather(pages, whole=False)
         kept = np.argsort(units % _MOST_ROWS, kind="stable")[: _most_rows(law, y.shape[1])]
         rows, y, units = rows[kept], y[kept], units[kept]
         if isinstance(law, TableLaw) and not (law.independent or law.table.is_factorial):
@@ -148,6 +154,9 @@ class JointRows:
         # Evenly spread points depend on each other, except between replicates.
         n_groups = N_REPLICATES if law.uses_uniforms else _N_GROUPS
         sample = Sample(present(rows), y, np.ones(len(y)), units, n_groups, law.independent)
+        if surrogate:
+            # What it leaves is too rough to gain from that.
+            sample = replace(sample, surrogate=surrogate, n_groups=_N_GROUPS)
         # Runs that failed leave a sample of another law.
         failures = (np.isnan(outputs[..., 0]).any() for outputs in self._outputs.values())
         if isinstance(law, CopulaLaw) and law.correlation is not None and not any(failures):

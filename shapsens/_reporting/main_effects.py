@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from shapsens._inference.curve import AS_IT_IS, Curve
 from shapsens._inference.errors import Error, Estimate
 from shapsens._inference.pairs import compare
 from shapsens._inference.scale import Scale
-from shapsens._inference.smoothing import Smoother
+from shapsens._inference.smoothing import Smoother, held_out
 from shapsens._reporting.joint_rows import Sample
 from shapsens._reporting.outcome import Outcome
 from shapsens._typing import Array
@@ -40,7 +40,12 @@ class _FromSample:
         y, weights = self.scale(sample.y[order]), sample.weights / sample.weights.sum()
         worth = 1 / (np.bincount(units, weights) ** 2).sum()
         copula = sample.copula and (sample.copula[0][order], sample.copula[1])
-        kind = sample.independent, sample.balanced, jumps, copula
+        guess = None
+        if surrogate := sample.surrogate:
+            numbers = sample.units[order]
+            y = y - held_out(self.scale(surrogate(numbers, None)), groups[order])
+            guess = lru_cache(1)(lambda column: self.scale(surrogate(numbers, column)))
+        kind = sample.independent, sample.balanced, jumps, copula, guess
         self.smoother = Smoother(self.table, y, weights[order], groups[order], worth, *kind)
         self.contrasts, self.from_rows = None, 0.0
         if (whole := sample.blocks) and len(whole.y):

@@ -36,9 +36,11 @@ def _drive(rounds: Rounds[Result], run: Callable[[list[Request]], list[Array]]) 
         return stop.value
 
 
-def _sample(joint: JointRows, present: Callable[[Array], Any], event: Event | None) -> Sample:
+def _sample(
+    joint: JointRows, present: Callable[[Array], Any], result: Result, event: Event | None
+) -> Sample:
     """The runs hold raw outputs, but an event's curves are those of its indicator."""
-    sample = joint.sample(present)
+    sample = joint.sample(present, result.surrogate)
     return replace(sample, y=event.indicator(sample.y), blocks=None) if event else sample
 
 
@@ -88,7 +90,7 @@ def _run_model(
         outcome.sample, outcome.of_labels = partial(own_rows, route.law, route.labels), True
         result.notes.append(describe(cross_fitted=route.model is not options.model))
     elif joint.has_draws:
-        outcome.sample = partial(_sample, joint, route.law.present, event)
+        outcome.sample = partial(_sample, joint, route.law.present, result, event)
     return outcome
 
 
@@ -132,6 +134,6 @@ def run_design(design: Design, task: Task, outputs: Outputs, event: Event | None
     outcome.event = event
     if joint.has_draws:
         # Taken at once, as the design's rows are the user's to change.
-        sample = _sample(joint, lambda positions: take_rows(design.X, positions[:, 0]), event)
+        sample = _sample(joint, lambda places: take_rows(design.X, places[:, 0]), result, event)
         outcome.sample = lambda: sample
     return outcome

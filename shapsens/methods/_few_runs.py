@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from shapsens._control_variates.anova import Anova
 from shapsens._control_variates.difference import Difference
 from shapsens._control_variates.orthogonal import Residuals
 from shapsens._control_variates.plan import control_variate
@@ -132,6 +133,8 @@ class PointsPlan(Plan):
         # r² is skewed, so its bound lies two standard errors up.
         most = left[0] + 2 * np.sqrt(jackknife_variance(left))
         most = np.where(learnt, most.clip(0, 1), 1)[:, None]
+        if task.law.independent and learnt.all():
+            moments.surrogate = Anova(points.stream, fits, moments.scale)
         recalled: Any = 0.0
         if isinstance(task.index, Proportional) and "table" not in statistics:
             statistics["pme"] = shapley = statistics["shapley"]
