@@ -97,8 +97,7 @@ def answers(seed: int, route: str) -> Record:
     gaps = [fit.difference(*pair) for pair in zip(a, b, strict=True)]
     estimates, stderr = np.array([[gap.estimate, gap.stderr] for gap in gaps]).T
     ranks, (best, worst) = stats.rankdata(-shares), fit.rank_interval_.T
-    # A share of exactly 0 has no standard error, only a bound on what the runs may have missed.
-    far = (np.abs(estimates) > 5 * stderr) & (fit.effects_[a] * fit.effects_[b] != 0)
+    far = np.abs(estimates) > 5 * stderr
     strong = (_DIRECTIONS != 0) & (fit.first_order_ > 5 * fit.first_order_stderr_)
 
     def judged(name: str, values: Array, intervals: Array, truth: Array) -> Record:
@@ -179,7 +178,7 @@ def report(stores: Mapping[str, Store], figures: Figures) -> Report:
         {name: [*_calibration(r, "curve"), *_calibration(r, "gap")] for name, r in rows.items()},
     )
     yield (
-        "The next table shows how often a rank interval holds the true rank; nonzero shares that "
+        "The next table shows how often a rank interval holds the true rank; shares that "
         "differ by five standard errors are ranked apart; an input without a main effect gets a "
         "direction; a monotone one, whose first-order index is five standard errors above 0, gets "
         "its own; and the sine, which has none, gets one."

@@ -30,4 +30,4 @@ class Anova:
     def __call__(self, numbers: Array, column: int | None) -> Array:
         uniforms = self.points.uniforms(0, int(numbers.max()) + 1)[numbers]
         fits = self.fits if column is None else [_main_effect(g, column) for g in self.fits]
-        return self.scale.centre + self.scale.spread * np.array([g.predict(uniforms) for g in fits])
+        return self.scale.centre + self.scale.unit * np.array([g.predict(uniforms) for g in fits])

@@ -6,6 +6,8 @@ show what it gets wrong. A poor surrogate costs precision, and the estimates sti
 
 from functools import partial
 
+import numpy as np
+
 from shapsens._control_variates.anova import Anova
 from shapsens._control_variates.base import TRAINING_ROWS, ControlVariate
 from shapsens._control_variates.difference import CopulaDifference
@@ -106,6 +108,9 @@ class CorrectedPlan(Plan):
         n_points = seen.n_blocks + self.has_points * len(observed[-1].outputs)
         unseen = RULE_OF_THREE / (n_points * seen.n_varied / seen.n_blocks).clip(1)
         self.allow_for_unseen(moments, seen, (left + unseen).clip(0, 1))
+        # A rare jump far above the usual residual is as likely to be any other player's.
+        usual = np.minimum(moments.unseen, left * RULE_OF_THREE / seen.n_varied.clip(1))
+        moments.unseen, moments.unmet = usual, moments.unseen - usual
         # What the single points met and the blocks all but missed may belong to any player.
         missed = (squares[-1] - _TELLING_RATIO * squares[0]).clip(0, 1)[:, None]
         moments.biases["missed"] = dict.fromkeys(("effects", "total_order", "first_order"), missed)

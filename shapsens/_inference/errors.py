@@ -7,7 +7,7 @@ move the interval's ends outward. Those for what went unseen are confidence limi
 they add in squares (Zou and Donner 2008).
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,7 @@ from scipy.special import stdtrit
 from shapsens._typing import Array
 
 _ROUNDING = 1e-12
-_CONFIDENCE_LIMITS = "unseen", "missed"
+CONFIDENCE_LIMITS = "unseen", "unmet", "missed"
 # A score interval would take 1, but a sample that missed a tail also understates its skewness.
 # Tuned on the benchmark's tables.
 _SKEWNESS_WEIGHT = 1.5
@@ -90,6 +90,11 @@ class Estimate:
     def stderr(self) -> Array:
         return self._in_units(np.sqrt(self._variance))
 
+    @property
+    def for_comparing(self) -> "Estimate":
+        """Without the room for what no run has met, which favours none of the values."""
+        return replace(self, errors={k: e for k, e in self.errors.items() if k != "unmet"})
+
     def combined(self, weights: Array, axis: int) -> "Estimate":
         """The estimate of `weights` (m, k) times the k values along `axis`, which becomes m long.
 
@@ -138,8 +143,8 @@ class Estimate:
         lean = _SKEWNESS_WEIGHT * quantile * skewness / 2
         down, up = (np.maximum(np.hypot(1, lean) + side, 1) for side in (-lean, lean))
         reach = quantile * np.sqrt(self._variance) + _ROUNDING * abs(self.standardised)
-        limits = [e for source, e in self.errors.items() if source in _CONFIDENCE_LIMITS]
-        bounds = [e for source, e in self.errors.items() if source not in _CONFIDENCE_LIMITS]
+        limits = [e for source, e in self.errors.items() if source in CONFIDENCE_LIMITS]
+        bounds = [e for source, e in self.errors.items() if source not in CONFIDENCE_LIMITS]
         below = np.hypot(down * reach, self._total(e.below for e in limits))
         above = np.hypot(up * reach, self._total(e.above for e in limits))
         low = self.standardised - below - self._total(e.below for e in bounds)

@@ -8,7 +8,7 @@ at least the stated confidence (Mogstad, Romano, Shaikh and Wilhelm 2024).
 import numpy as np
 from scipy.special import stdtr
 
-from shapsens._inference.errors import Estimate
+from shapsens._inference.errors import CONFIDENCE_LIMITS, Estimate
 from shapsens._typing import Array
 
 # Values that are equal in theory differ by rounding, also where their errors are 0.
@@ -25,13 +25,17 @@ def compare(estimate: Estimate, output: int, rows: slice = slice(None)) -> tuple
     shape, values = estimate.value.shape, estimate.value[output]
     gaps = values[rows, None] - values
     margin = np.abs(gaps) - _ROUNDING * np.abs(values).max()
-    variance, squares = np.zeros((2, *gaps.shape))
-    for error in estimate.errors.values():
+    variance, squares, limit = np.zeros((3, *gaps.shape))
+    for source, error in estimate.for_comparing.errors.items():
         own, below, above, dof = (
             np.broadcast_to(field, shape)[output]
             for field in (error.variance, error.below, error.above, error.dof)
         )
-        margin -= np.where(gaps > 0, below[rows, None] + above, above[rows, None] + below)
+        bound = np.where(gaps > 0, below[rows, None] + above, above[rows, None] + below)
+        if source in CONFIDENCE_LIMITS:
+            limit += bound
+        else:
+            margin -= bound
         part = own[rows, None] + own
         if error.factors is not None:
             first, second = error.factors[:, :, output]
@@ -39,6 +43,7 @@ def compare(estimate: Estimate, output: int, rows: slice = slice(None)) -> tuple
             part = (part - np.nan_to_num(shared)).clip(0)
         variance += part
         squares += part**2 / np.minimum(dof[rows, None], dof)
+    margin = np.where(margin > limit, np.sqrt(np.abs(margin**2 - limit**2)), margin - limit)
     dof = 1 / (squares / (variance**2).clip(1e-300)).clip(1e-9)
     return gaps, stdtr(dof, -margin / np.sqrt(variance).clip(1e-150))
 

@@ -36,6 +36,7 @@ class Moments:
     `biases` holds, by source and attribute name, bounds that widen the intervals: one for both
     sides, or a pair (below, above).
     `unseen` is the share that a player estimated at exactly 0 may still have, for each output.
+    It may have `unmet` more, but so may any other: comparisons leave that out.
     """
 
     statistics: Statistics
@@ -45,6 +46,7 @@ class Moments:
     resamplings: dict[str, Resampling] = field(default_factory=dict)
     biases: dict[str, dict[str, Any]] = field(default_factory=dict)
     unseen: Any = 0.0
+    unmet: Any = 0.0
     n_varied: Any = np.inf
     notes: list[str] = field(default_factory=list)
     surrogate: PointSurrogate | None = None
@@ -160,5 +162,6 @@ def to_result(moments: Moments, index: Index) -> Result:
             value[scale.constant] = np.nan
         if name in _BY_PLAYER:
             errors["unseen"] = _unseen(value, moments.unseen)
+            errors["unmet"] = _unseen(value, moments.unmet)
         estimates[name] = Estimate(value, errors, scale.unit if name == "variance" else 1.0)
     return Result(estimates, scale.constant, notes=list(moments.notes), surrogate=moments.surrogate)

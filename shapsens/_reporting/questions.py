@@ -90,7 +90,7 @@ class Questions:
         ranking, weights = self._fitted().ranking, np.zeros((1, len(self.input_names_)))
         weights[0, self._player(a)] += 1
         weights[0, self._player(b)] -= 1
-        gap = ranking.shares.combined(weights, axis=-1)
+        gap = ranking.shares.for_comparing.combined(weights, axis=-1)
         fields = {
             "estimate": gap.value,
             "stderr": gap.stderr,

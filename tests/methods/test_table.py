@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from shapsens import ProportionalMarginalEffects, ShapleyEffects, games, problems
 from shapsens._inference.indices import all_coalitions
-from shapsens.methods._table.shrinkage import Shrinkage
+from shapsens.methods._table.pme.shrinkage import Shrinkage
 
 CHAIN = problems.linear_gaussian(
     [1, 0.8, 0, -0.6, 0.4, 0, 0.2], 0.6 ** np.abs(np.subtract.outer(range(7), range(7)))

@@ -6,7 +6,7 @@ from shapsens._monte_carlo.growth import Probes, carry_out
 from shapsens._monte_carlo.task import Rounds, Task
 from shapsens.methods._table.labels import LabelsPlan
 from shapsens.methods._table.plan import TablePlan
-from shapsens.methods._table.pme import plan_pme
+from shapsens.methods._table.pme.plan import plan_pme
 from shapsens.methods._table.schemes import RandomOrders, SobolSets
 
 

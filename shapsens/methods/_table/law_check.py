@@ -5,6 +5,9 @@ a few features of each kept column, and the score e² is replaced by the squared
 1 - h, where h is the row's leverage: that is what the row would show if it had been held out. This
 takes off what the regression can see of the law's bias, and puts back what the law gained by being
 fitted to the same rows.
+
+Rows that agree in every kept column need no regression. With ē the mean gap of the other such rows,
+e (e - ē) has the right mean whatever the law gets wrong.
 """
 
 import numpy as np
@@ -54,6 +57,24 @@ class LawCheck:
         self.gram = self.features @ self.features.T
         # Enough that a feature which repeats others adds nothing.
         self.gram += 1e-8 * np.diag(np.diag(self.gram) + 1)
+        self.of_column, codes = law.players.of_column, table.codes[:n_rows] + 1
+        self.repeats = np.array([2 * np.count_nonzero(np.bincount(c)) < n_rows for c in codes.T])
+        # Random whole numbers, whose sums over columns are exact and name the cells.
+        rng = np.random.default_rng(0)
+        self.names = np.array(
+            [rng.integers(2**53 // d, size=c.max() + 1)[c] for c in codes.T], float
+        )
+
+    def _of_others(self, keys: Array, gaps: Array) -> tuple[Array, Array]:
+        """The weight and the mean gap of the other units' rows with each row's key."""
+        values = np.column_stack([np.ones(len(keys)), gaps]) * self.roots[:, None] ** 2
+        cells = np.unique(keys, return_inverse=True)[1]
+        sums = group_sums(values, cells, len(cells))[cells]
+        if self.units[-1] + 1 < len(self.units):
+            own = np.unique(cells * len(cells) + self.units, return_inverse=True)[1]
+            values = group_sums(values, own, len(own))[own]
+        others = sums - values
+        return others[:, :1].clip(0), others[:, 1:] / others[:, :1].clip(1e-9)
 
     def changes(self, walk: Array, gaps: Array) -> Array:
         """What to add to the squares of the `gaps` (m, rows, outputs) along a walk (m, players)."""
@@ -69,4 +90,10 @@ class LawCheck:
         leverages = (kept @ (basis * shared) / self.roots).clip(0, 0.9)
         weighted = np.moveaxis(gaps, -1, 0) * self.roots
         left = (weighted - (weighted @ basis.T * kept) @ basis) / self.roots
-        return np.moveaxis(left**2 / (1 - leverages), 0, -1) - gaps**2
+        scores, columns = np.moveaxis(left**2 / (1 - leverages), 0, -1), ~walk[:, self.of_column]
+        for step in np.flatnonzero(~(columns & ~self.repeats).any(axis=1)):
+            own = left[:, step].T
+            weights, means = self._of_others(columns[step] @ self.names, own)
+            # The mean of very few others is noisy.
+            scores[step] += weights / (weights + 1) * (own * (own - means) - scores[step])
+        return scores - gaps**2

@@ -16,10 +16,11 @@ import numpy as np
 from shapsens._inference.jackknife import jackknife_variance
 from shapsens._inference.scale import Scale
 from shapsens._monte_carlo.layouts import change
-from shapsens._monte_carlo.random_numbers import N_REPLICATES, PAGE_VALUES, RandomNumbers
+from shapsens._monte_carlo.random_numbers import N_REPLICATES, PAGE_VALUES
 from shapsens._typing import Array
 from shapsens.methods._table.control import Control
 from shapsens.methods._table.law_check import LawCheck
+from shapsens.methods._table.rota import Rota
 from shapsens.methods._table.schemes import Scheme
 from shapsens.methods._table.score import Score
 from shapsens.methods._table.sums import Means, Sums
@@ -38,8 +39,8 @@ _CHECKED_ROWS, _CHECKED_WORK, _CHECKED_ORDERS = (1024, 4096), 2**24, (32, 64)
 
 
 class _Pass:
-    def __init__(self, scheme: Scheme, control: Control, n_replicates: int):
-        self.scheme, self.control, self.table = scheme, control, control.law.table
+    def __init__(self, scheme: Scheme, control: Control, rota: Rota, n_replicates: int):
+        self.scheme, self.control, self.rota, self.table = scheme, control, rota, control.law.table
         self.shape = scheme.nullable.shape[-1], 1 if scheme.pooled else len(control.unexplained)
         n_groups = np.clip(_MOST_SUMS // np.prod(self.shape) // N_REPLICATES, 8, _N_ROW_GROUPS)
         self.sums = Sums(n_replicates, min(int(n_groups), max(control.law.n_units, 2)), *self.shape)
@@ -53,7 +54,7 @@ class _Pass:
         return self.scheme.scores(batches.masks, batches.numbers, np.nan_to_num(terms))
 
     def add(self, sums: Sums, batches: Batches, slots: Array, values: Array, counts: Array) -> None:
-        weights, units = self.table.weights[batches.rows] * counts, self.table.units[batches.rows]
+        weights, units = self.rota.weights[batches.rows] * counts, self.table.units[batches.rows]
         sums.add(slots, values, weights, batches.replicates, units)
 
 
@@ -61,7 +62,7 @@ class Corrections(_Pass):
     """`sums` are those of P - D, and `controls` those of D."""
 
     def __init__(self, walks: Walks, scale: Scale):
-        super().__init__(walks.scheme, walks.control, N_REPLICATES)
+        super().__init__(walks.scheme, walks.control, walks.rota, N_REPLICATES)
         self.walks, self.scale, self.n_blocks, self.n_whole = walks, scale, 0, 0
         self.controls = Sums(*self.sums.sums.shape[1:3], *self.shape)
         self.products = Sums(1, 1, self.shape[0], 3 * self.shape[1])
@@ -75,7 +76,7 @@ class Corrections(_Pass):
             y[first - page.start : len(outputs) - page.start] = self.scale(
                 outputs[first : page.stop]
             )
-            y = y.reshape(*batches.rows.shape, 2, -1, y.shape[2]).transpose(2, 0, 3, 1, 4)
+            y = batches.by_draw(y)
             expected = self.walks.expected[page.start].astype(float)
             plain, corrected = score.of_draws(batches.rows, y, expected)
             known = score.known(batches.rows, expected[3], expected[2], self.scheme.far_steps)
@@ -118,8 +119,12 @@ class Corrections(_Pass):
 class ClosedForm(_Pass):
     """Each replicate takes the rows in turn, with its own orders. A cover needs one turn alone."""
 
-    def __init__(self, scheme: Scheme, control: Control, draws: RandomNumbers):
-        super().__init__(scheme, control, N_REPLICATES if scheme.cover is None else 1)
+    def __init__(self, walks: Walks):
+        scheme, control, draws = walks.scheme, walks.control, walks.draws
+        if scheme.cover is None:
+            super().__init__(scheme, control, walks.rota, N_REPLICATES)
+        else:
+            super().__init__(scheme, control, Rota.even(control.law.table), 1)
         self.rng, self.n_rows, self.n_batches, self.n_blocks = draws.rng("closed form"), 0, 0, 0
 
     def keep_up_with(self, runs: Corrections, score: Score) -> None:
@@ -136,10 +141,10 @@ class ClosedForm(_Pass):
 
     def _extend(self, n_rows: int, score: Score) -> None:
         """Go on until each replicate has taken that many rows, in whole turns after the first."""
-        n, cover = self.table.n_rows, self.scheme.cover
+        n, cover = len(self.rota.rows), self.scheme.cover
         if n_rows > n:
             n_rows = n if cover is not None else -(-n_rows // n) * n
-        rows, self.n_rows = np.arange(self.n_rows, n_rows) % n, max(n_rows, self.n_rows)
+        rows, self.n_rows = self.rota.at(np.arange(self.n_rows, n_rows)), max(n_rows, self.n_rows)
         if not len(rows):
             return
         for batches in self._random(rows) if cover is None else self._covering(rows, cover):
@@ -173,7 +178,8 @@ class ClosedForm(_Pass):
 
 def check_law(scheme: Scheme, control: Control) -> Means:
     """On all of a cover, or else on a few orders: the bias is small, and so is its noise."""
-    checked = _Pass(scheme, control, N_REPLICATES if scheme.cover is None else 1)
+    rota = Rota.even(control.law.table)
+    checked = _Pass(scheme, control, rota, N_REPLICATES if scheme.cover is None else 1)
     work = _CHECKED_WORK // (control.law.learnt.n_components * checked.table.n_columns)
     n_rows = min(_CHECKED_ROWS[1], checked.table.n_rows)
     count = np.clip(work // n_rows, *_CHECKED_ORDERS) // 16 * 16

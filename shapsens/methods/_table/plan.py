@@ -19,6 +19,7 @@ from shapsens.evaluation import Request
 from shapsens.methods._plain_rows import request_rows, whole_rows
 from shapsens.methods._table.control import TRAINING_ROWS, Control, free_draws, own_draws
 from shapsens.methods._table.passes import ClosedForm, Corrections, check_law
+from shapsens.methods._table.rota import Rota
 from shapsens.methods._table.schemes import Scheme
 from shapsens.methods._table.score import Score
 from shapsens.methods._table.sums import Means
@@ -70,7 +71,7 @@ class TablePlan(Plan):
     ):
         assert isinstance(task.law, JointTableLaw)
         self.law, self.n_rows, d = task.law, task.law.table.n_rows, len(task.law.names)
-        self.walks = [Walks(scheme, task.draws, self.n_rows, self.tagged) for scheme in schemes]
+        self.walks = [Walks(scheme, task.draws, self.tagged) for scheme in schemes]
         n_draws = min(_DRAWS_PER_COLUMN * d, TRAINING_ROWS)
         self.draws = free_draws(self.law, n_draws, task.draws.rng("table.draws"))
         tags = whole_rows(np.arange(n_draws) % self.n_rows, int(self.tagged))
@@ -125,19 +126,24 @@ class TablePlan(Plan):
             self.scale = Scale.of([own, free])
             self.fit_control(self.scale(own[:TRAINING_ROWS, 0]), self.scale(free[:, 0]))
             for walks in self.walks:
-                walks.control = self.control
+                walks.control, walks.rota = self.control, Rota.even(self.law.table)
                 walks.scheme.prepare(self.control, self.scale)
-                self.checks.append(check_law(walks.scheme, self.control))
+            yield from self.rehearse(self.scale(own[:, 0]))
+            self.checks = [check_law(walks.scheme, self.control) for walks in self.walks]
         walks = self.walks[0]
         for n_blocks in walks.scheme.checkpoints:
             if self.n_adapted < n_blocks < self.counts(n)[0]:
                 streams = [self.streams[0], self.streams[-1]]
-                counts = [n_blocks, min(n_blocks, self.n_rows)]
+                counts = [n_blocks, self.counts(n)[-1]]
                 blocks, own = yield from self.task.run(streams, counts)
                 runs, self.n_adapted = Corrections(walks, self.scale), n_blocks
                 runs.extend(Score(self.scale(own[:, 0])), blocks)
                 walks.scheme.adapt(runs.plain_means(), runs.tries)
         return (yield from super().run(n))
+
+    def rehearse(self, own: Array) -> Rounds[None]:
+        """Make any runs that choose the walks. `own` holds the first rows' standardised outputs."""
+        yield from ()
 
     def fit_control(self, own: Array, free: Array) -> None:
         parts = zip(own_draws(self.law, len(own)), self.draws, strict=True)
@@ -156,10 +162,7 @@ class TablePlan(Plan):
             centre = np.where(flat, late.centre, scale.centre)
             scale = Scale(centre, np.where(flat, late.spread, scale.spread), flat & late.constant)
         if not self.passes or self.passes[0][1].n_blocks > len(outputs[0]):
-            self.passes = [
-                (ClosedForm(walks.scheme, self.control, self.task.draws), Corrections(walks, scale))
-                for walks in self.walks
-            ]
+            self.passes = [(ClosedForm(walks), Corrections(walks, scale)) for walks in self.walks]
         score = self.score(outputs[-1][:, 0], scale)
         for (closed, runs), blocks in zip(self.passes, outputs, strict=False):
             runs.extend(score, blocks)
@@ -190,7 +193,7 @@ class TablePlan(Plan):
         moments.biases["orders"] = {}
         for (_, runs), (own, check) in zip(self.passes, pairs, strict=True):
             means = own.by_runs[0] + check.by_runs[0]
-            moments.biases["orders"] |= runs.scheme.biases(means, runs.tries, statistics)
+            moments.biases["orders"] |= runs.scheme.biases(means, runs.tries)
         self._allow_for_the_law(moments, pairs, noise[:1])
         return moments
 

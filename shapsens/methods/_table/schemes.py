@@ -14,7 +14,7 @@ from shapsens._monte_carlo.layouts import prefixes
 from shapsens._monte_carlo.random_numbers import RandomNumbers
 from shapsens._typing import Array
 from shapsens.methods._table.control import Control
-from shapsens.methods._table.mcmc import linear_steps
+from shapsens.methods._table.linear_game import linear_steps
 from shapsens.methods._table.sums import Means
 
 # The further orders of one batch take about as long as the batch.
@@ -73,9 +73,8 @@ class Scheme:
         """From the slots' means (resamples, outputs, slots)."""
         raise NotImplementedError
 
-    def biases(self, means: Array, tries: Array, statistics: Statistics) -> dict[str, Array]:
-        """Bounds by attribute name, given the means (outputs, slots), how often each was run, and
-        the `statistics` of all the schemes."""
+    def biases(self, means: Array, tries: Array) -> dict[str, Array]:
+        """Bounds by attribute name, given the means (outputs, slots) and how often each was run."""
         return {}
 
 
@@ -140,7 +139,7 @@ class RandomOrders(Scheme):
         shapley, total, first = np.split(means, 3, axis=-1)
         return {"shapley": shapley, "total": total, "first": first * (shapley[0] != 0)}
 
-    def biases(self, means: Array, tries: Array, statistics: Statistics) -> dict[str, Array]:
+    def biases(self, means: Array, tries: Array) -> dict[str, Array]:
         # These show only at the ends of an order, where a player may hardly have been.
         return dict(
             zip(("total_order", "first_order"), np.exp(-tries.reshape(3, -1)[1:]), strict=True)

@@ -10,6 +10,7 @@ from shapsens._monte_carlo.random_numbers import N_REPLICATES, RandomNumbers, pa
 from shapsens._typing import Array
 from shapsens.evaluation import Request
 from shapsens.methods._table.control import Control
+from shapsens.methods._table.rota import Rota
 from shapsens.methods._table.schemes import Scheme
 from shapsens.samplers._law import open_uniforms
 
@@ -26,19 +27,24 @@ class Batches(NamedTuple):
     numbers: Array
     replicates: Array
 
+    def by_draw(self, outputs: Array) -> Array:
+        """The blocks' outputs as (2 draws, B, q m, R, outputs)."""
+        return outputs.reshape(*self.rows.shape, 2, -1, outputs.shape[2]).transpose(2, 0, 3, 1, 4)
+
 
 class Walks:
-    """The table's rows are taken in turn. With `tagged`, a last column holds each draw's own row.
+    """The rows follow the `rota`. With `tagged`, a last column holds each draw's own row.
 
     `expected` holds by page, each as (B, q m, R, outputs): a - g(x) + g(z) for the two draws, the
     gap a = g(x) - E[g | kept], and g(x).
     """
 
     control: Control
+    rota: Rota
 
-    def __init__(self, scheme: Scheme, draws: RandomNumbers, n_rows: int, tagged: bool):
-        self.scheme, self.draws, self.n_rows, self.tagged = scheme, draws, n_rows, tagged
-        self.name, self.size = f"table.{scheme.name}", 2 * scheme.shape[0] * scheme.shape[1]
+    def __init__(self, scheme: Scheme, draws: RandomNumbers, tagged: bool = False, name: str = ""):
+        self.scheme, self.draws, self.tagged = scheme, draws, tagged
+        self.name, self.size = name or f"table.{scheme.name}", 2 * scheme.shape[0] * scheme.shape[1]
         self.expected: dict[int, Array] = {}
         self._last: tuple[range, Array] | None = None
 
@@ -49,7 +55,8 @@ class Walks:
         blocks = np.array(page)
         if self.scheme.shape[0] > 1:
             blocks, numbers = blocks[None], np.zeros(1, dtype=int)
-            replicates = (blocks + blocks // self.n_rows) % N_REPLICATES
+            # Each round moves every row on to the next replicate.
+            replicates = np.add(*np.divmod(blocks, len(self.rota.rows))) % N_REPLICATES
         else:
             # Early blocks keep their own orders, or a small sample would hold too few. Each
             # doubling of the rows per order comes after 16 more orders in each replicate.
@@ -58,7 +65,7 @@ class Walks:
             numbers, replicates = np.divmod(blocks[:, :1] // 2**doublings, N_REPLICATES)
             numbers = numbers[:, 0] + 16 * doublings
         masks = self.scheme.masks(replicates[:, 0], numbers, page.start)
-        return Batches(blocks % self.n_rows, masks, numbers, replicates)
+        return Batches(self.rota.at(blocks), masks, numbers, replicates)
 
     def _draw(self, page: range) -> Array:
         (rows, masks, *_), control = self.batches(page), self.control

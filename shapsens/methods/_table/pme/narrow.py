@@ -14,24 +14,15 @@ import numpy as np
 from shapsens._inference.indices import all_coalitions, from_table
 from shapsens._inference.jackknife import Statistics
 from shapsens._inference.scale import Scale
-from shapsens._monte_carlo.growth import Probes
 from shapsens._monte_carlo.layouts import prefixes
 from shapsens._monte_carlo.random_numbers import N_REPLICATES, RandomNumbers
-from shapsens._monte_carlo.screening import Screening, screen
-from shapsens._monte_carlo.task import Rounds, Task
+from shapsens._monte_carlo.screening import Screening
 from shapsens._typing import Array
 from shapsens.methods._table.control import Control
-from shapsens.methods._table.plan import LEAST_BLOCKS, TablePlan
-from shapsens.methods._table.schemes import RandomOrders, Scheme
-from shapsens.methods._table.shrinkage import Shrinkage
+from shapsens.methods._table.pme.shrinkage import Shrinkage
+from shapsens.methods._table.schemes import Scheme
 from shapsens.methods._table.sums import Means
-from shapsens.methods._table.wide import WeightedOrders, unused_players
-from shapsens.samplers._empirical import JointTableLaw
 
-# The closed form of the whole table takes 252 walks for each row at this size.
-_TABLE_PLAYERS = 10
-# Pairs for each player. Many players need more, as their orders rest on the screening.
-_SCREENING_PAIRS = 256, 1024
 # The rough game is raised to each of these powers in turn, so that every set gets some runs.
 _POWERS = np.array([1, 0.5, 1, 0, 1, 1, 0.5, 1])
 _NULL = 1e-12
@@ -133,27 +124,3 @@ class Coalitions(Scheme):
         jolts = self.draws.rng("doubts").choice([-1, 1], means.by_runs[1:].shape)
         means.by_runs[1:] += jolts * shrinkage.doubts / N_REPLICATES**0.5
         return means, Means(*(shrinkage.weights * part for part in check))
-
-
-def plan_pme(task: Task, probes: Probes) -> Rounds[TablePlan | None]:
-    """None if the budget is too small, in which case nothing has been run."""
-    assert isinstance(task.law, JointTableLaw)
-    p, n = task.index.n_players, task.n_samples
-    wide = p > _TABLE_PLAYERS
-    unit = 2 * (p + 1) if wide else min(2**p, 256)
-    runs = min(task.room([]), n * unit if n else np.inf)
-    if runs < 32 * LEAST_BLOCKS * (p + 2) / (1 if wide else 4):
-        return None
-    yield from probes.run()
-    screening = yield from screen(task, int(min(_SCREENING_PAIRS[wide], runs / (p + 4) / 8)))
-    unused = (yield from unused_players(task, screening)) if wide else screening.unused
-    if not wide:
-        scheme = Coalitions(screening, task.draws, task.law.table.n_rows, guided=n is None)
-        return TablePlan(task, [scheme], min(unit, task.room([]) / (n or 1)), unused=unused)
-    probes.judge([screening.outputs])
-    if probes.noisy:
-        yield from probes.run(len(screening.outputs))
-    noise = (probes.differences(screening.scale) ** 2).sum(axis=0) / probes.count / 2
-    orders = WeightedOrders(screening, unused, noise, task.draws)
-    schemes = [orders, RandomOrders(p, task.draws)]
-    return TablePlan(task, schemes, min(unit, task.room([]) / (n or 1)), (0.8, 0.2), unused)

@@ -1,0 +1,1 @@
+"""PME on a table: the runs follow the orders that PME gives most weight."""
