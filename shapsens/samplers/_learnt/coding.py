@@ -12,6 +12,7 @@ There are n rows, d columns, c scores and v variables.
 """
 
 import copy
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -26,9 +27,9 @@ _MOST_LABELS = 128
 # An atom among numbers has this many times the rows of its neighbours, and a share of all the rows:
 # the larger one, unless it coincides with a state of another column. Lesser ties share a score.
 _ATOM_PEAK, _ATOM_SHARE, _LINKED_ATOM_SHARE = 4, 0.5, 0.002
-# Values can be their own scores if ties hide at most this much of a normal score's variance, and
-# if the two are this well correlated. Draws are looked up to about 4 standard units.
-_MOST_TIED, _LEAST_NORMALITY, _FARTHEST = 0.03, 0.85, 3.9
+# Values can be their own scores if ties hide at most this much of a normal score's variance. They
+# are nearly normal if the two are this well correlated.
+_MOST_TIED, _NEARLY_NORMAL = 0.03, 0.85
 
 
 def chance_bound(n_columns: int) -> float:
@@ -107,13 +108,11 @@ def _linked_columns(states: Array, units: Array) -> list[list[int]]:
 
 
 def _standard(values: Array) -> Array:
-    """Sorted values in standard units, or larger ones if a long tail needs that."""
+    """Sorted values in standard units. A few wild ones are drawn in, or they would be the unit."""
     gaps = values / np.abs(values).max()
     gaps -= np.median(gaps)
     gaps = gaps.clip(*2 * np.quantile(gaps, [0.001, 0.999]))
-    gaps -= gaps.mean()
-    unit = max(gaps.std(), np.quantile(np.abs(gaps), 0.999) / _FARTHEST, 1e-300)
-    return (gaps / unit).clip(-_FARTHEST, _FARTHEST)
+    return (gaps - gaps.mean()) / max(gaps.std(), 1e-300)
 
 
 def _log_stretch(normal: Array, values: Array) -> float:
@@ -181,6 +180,8 @@ class Coding:
         # Enough quantiles that rounding to them hardly changes a row's chance.
         size = n * int(np.clip(2**15 // n, 1, 16))
         self._quantile_rows = np.empty((len(self.continuous), size), dtype=np.int32)
+        # The least value and the range of a score that is looked up on an even grid instead.
+        self._spans = np.full((2, len(self.continuous)), np.nan, dtype=np.float32)
         for position, j in enumerate(self.continuous):
             rows = np.flatnonzero(self.observed[:, position])
             codes, weights = table.codes[rows, j], self.weights[rows] / self.weights[rows].sum()
@@ -196,30 +197,47 @@ class Coding:
             places = np.searchsorted(weights[order].cumsum()[:-1], (np.arange(size) + 0.5) / size)
             self._quantile_rows[position] = rows[order[places]]
 
-    def on_values(self, table: Table) -> "Coding | None":
-        """The coding whose scores are the values themselves, if two or more columns allow it."""
-        twin, n_changed = copy.copy(self), 0
-        twin.scores, twin._quantile_rows = self.scores.copy(), self._quantile_rows.copy()
-        size = self._quantile_rows.shape[1]
-        grid = ndtri((np.arange(size) + 0.5) / size)
+    def variants(self, table: Table) -> Iterator["Coding"]:
+        """Itself; with the nearly normal columns' values as their scores; and with all values."""
+        yield self
+        columns, n_changed = [], 1
         for position, j in enumerate(self.continuous):
             if table.coded[j] or self.identifiers[j] or self.floor[position] > _MOST_TIED:
                 continue
             rows = np.flatnonzero(self.observed[:, position])
             rows = rows[np.argsort(table.codes[rows, j])]
-            normal, values = self.scores[rows, position], _standard(table.numeric[rows, j])
-            if not np.ptp(values) or np.corrcoef(normal, values)[0, 1] < _LEAST_NORMALITY:
-                continue
-            twin.scores[rows, position], n_changed = values, n_changed + 1
+            if np.ptp(values := _standard(table.numeric[rows, j]).astype(np.float32)):
+                columns.append((position, rows.astype(np.int32), values))
+        normal = [
+            (position, rows, values)
+            for position, rows, values in columns
+            if np.corrcoef(self.scores[rows, position], values)[0, 1] >= _NEARLY_NORMAL
+        ]
+        for chosen in (normal, columns):
+            if len(chosen) > n_changed:
+                n_changed = len(chosen)
+                yield self._on_values(chosen)
+
+    def _on_values(self, columns: list[tuple[int, Array, Array]]) -> "Coding":
+        """Each of the `columns` is a score's position, its sorted rows and their values."""
+        twin, size = copy.copy(self), self._quantile_rows.shape[1]
+        twin.scores, twin._quantile_rows = self.scores.copy(), self._quantile_rows.copy()
+        twin._spans = self._spans.copy()
+        for position, rows, values in columns:
+            low, width = twin._spans[:, position] = values[0], values[-1] - values[0]
+            twin.scores[rows, position], grid = values, low + width * (np.arange(size) + 0.5) / size
             nearest = np.searchsorted((values[1:] + values[:-1]) / 2, grid)
             twin._quantile_rows[position] = rows[nearest]
-            twin.log_stretch += _log_stretch(normal, values) * len(rows) / table.n_rows
-        return twin if n_changed > 1 else None
+            stretch = _log_stretch(self.scores[rows, position], values)
+            twin.log_stretch += stretch * len(rows) / len(self.scores)
+        return twin
 
     def cells(self, scores: Array, levels: Array) -> Array:
         """For drawn scores (..., c) and levels (..., v), the row that has each cell (..., d)."""
         c, size = self._quantile_rows.shape
-        places = np.minimum((ndtr(scores) * size).astype(np.int32), size - 1)
+        parts, ranked = (scores - self._spans[0]) / self._spans[1], np.isnan(self._spans[0])
+        parts[..., ranked] = ndtr(scores[..., ranked])
+        places = np.minimum((parts.clip(0, 1) * size).astype(np.int32), size - 1)
         numbers = self._quantile_rows.take(places + size * np.arange(c, dtype=np.int32))
         atoms = self.level_rows.take(levels)
         if len(gapped := self._gapped):

@@ -24,7 +24,6 @@ from shapsens.samplers._learnt.coding import Coding
 _MOST_COMPONENTS, _MOST_SEARCHED_ROWS, _MOST_ROWS = 64, 6000, 24_000
 _MOST_WORK = 4096
 _ROWS_PER_COMPONENT = 8
-_OUTLYING, _MOST_OUTLYING_COMPONENTS = 0.01, 4
 _N_ITERATIONS = 20
 _N_FOLDS = 4
 # Small tables are scored on more folds, until about this many rows have been held out.
@@ -215,35 +214,16 @@ class _Trial(NamedTuple):
     shrinkage: PriorRows
 
 
-def _with_outliers(rows: CodedRows, mixture: Mixture) -> Array:
-    """The responsibilities, with further components for the rows that the `mixture` fits worst.
-
-    Halving the large components never finds a small, far group. Its rows hardly weigh in the
-    likelihood, yet their errors can be most of a small total index.
-    """
-    responsibilities, logs = mixture.posterior(rows)
-    count = int(_OUTLYING * len(logs))
-    if len(responsibilities) == 1 or count < 2 * _ROWS_PER_COMPONENT:
-        return responsibilities
-    own = np.zeros_like(responsibilities[:1])
-    own[0, np.argsort(logs)[:count]] = 1
-    rng = np.random.default_rng(0)
-    for _ in range(int(np.log2(min(count / _ROWS_PER_COMPONENT, _MOST_OUTLYING_COMPONENTS)))):
-        own = _split(rows, own, rng)
-        own = own[own.any(axis=1)]
-    return np.vstack([responsibilities * (1 - own.sum(axis=0)), own])
-
-
 def fit_mixture(table: Table) -> tuple[Coding, Mixture]:
-    """The better of the table's two codings, and its law. The rows must be in a random order."""
+    """The best of the table's codings, and its law. The rows must be in a random order."""
     coding = Coding(table)
     if table.is_factorial or not (table.units[:_MOST_SEARCHED_ROWS] % _N_FOLDS).any():
         rows = CodedRows.of(coding, _MOST_ROWS)
         sums = _ComponentSums(rows, np.ones((1, len(rows.weights)), dtype=np.float32), coding)
         return coding, sums.mixture(PriorRows(1e12, 0, 1e-9))
-    candidates = [_search(table, own) for own in (coding, coding.on_values(table)) if own]
+    candidates = (_search(table, own) for own in coding.variants(table))
     _, rows, fit, shrinkage = max(candidates, key=lambda candidate: candidate.score)
-    final = _em(rows, _with_outliers(rows, fit.mixture(shrinkage)), fit.coding, shrinkage)
+    final = _em(rows, fit.mixture(shrinkage).posterior(rows)[0], fit.coding, shrinkage)
     return fit.coding, final.mixture(shrinkage)
 
 
