@@ -173,6 +173,17 @@ def _em(
     return _ComponentSums(rows, responsibilities, coding)
 
 
+def _stray(fit: _ComponentSums, rows: CodedRows) -> Array:
+    """The log-likelihood of being the one row that follows no dependence, such as a typing error.
+
+    Without that floor, such a row would outweigh all the others in choosing among narrow laws.
+    """
+    n, counts = fit.sizes.sum(), np.maximum(fit.counts.sum(axis=0), 0.5)
+    # Cauchy's density, without the constant that the normal ones leave out.
+    scores = -np.log((1 + rows.scores**2) * np.sqrt(np.pi / 2)).sum(axis=1)
+    return scores + rows.indicators @ np.log(counts / n) - np.log(n)
+
+
 def _tuned(
     fits: list[_ComponentSums], held_out: list[CodedRows], shrinkage: PriorRows, names: list[str]
 ) -> tuple[Array, PriorRows]:
@@ -181,10 +192,13 @@ def _tuned(
     Each named shrinkage in turn moves by factors of 4.
     """
 
+    weights = np.concatenate([rows.weights for rows in held_out])
+    floors = np.concatenate(list(map(_stray, fits, held_out)))
+
     def likelihoods(trial: PriorRows) -> Array:
         pairs = zip(fits, held_out, strict=True)
-        logs = [fit.mixture(trial).posterior(rows)[1] * rows.weights for fit, rows in pairs]
-        return np.concatenate(logs, dtype=float)
+        logs = np.concatenate([fit.mixture(trial).posterior(rows)[1] for fit, rows in pairs])
+        return np.logaddexp(logs, floors, dtype=float) * weights
 
     best = likelihoods(shrinkage)
     for name in names:
