@@ -18,7 +18,7 @@ from shapsens._typing import Array
 
 _SEEDS = {
     500: {"shapley": 24, "pme": 12, "sobol": 12},
-    5000: {"shapley": 10, "pme": 5, "sobol": 15},
+    5000: {"shapley": 10, "pme": 10, "sobol": 15},
 }
 _UNMEETABLE, _ENOUGH_RUNS, _CLUSTER_SIZE = 1e-4, 20_000_000, 5
 _KINDS = {
@@ -141,7 +141,7 @@ def report(stores: Mapping[str, Store], figures: Figures) -> Report:
     yield from _against_limit(store)
     yield (
         "For the other indices: the coverage, and how many times wider the intervals are than "
-        "their real error calls for. They have 12 seeds at 500 rows. At 5,000, PME has 5 and "
+        "their real error calls for. They have 12 seeds at 500 rows. At 5,000, PME has 10 and "
         "Sobol' indices 15."
     )
     others = [row for row in store.select(kind="plain") if row.labels["index"] != "shapley"]

@@ -39,3 +39,9 @@ def test_bounds_change_sides_under_a_negative_weight_and_unweighted_gaps_do_not_
     estimate = Estimate(np.array([0.5, 0.25, np.nan]), {"unseen": bound})
     gap = estimate.combined(np.array([[1.0, -1.0, 0.0]]), axis=0)
     assert gap.interval(0.95)[0] == pytest.approx([0.05, 0.35])
+
+
+@pytest.mark.parametrize(("source", "expected"), [("unseen", 0.5), ("surrogate", 0.7)])
+def test_confidence_limits_add_in_squares_and_bounds_in_full(source, expected):
+    errors = {"runs": Error((0.3 / stats.norm.ppf(0.975)) ** 2), source: Error(above=0.4)}
+    assert_allclose(Estimate(np.zeros(1), errors).interval(0.95)[0], [-0.3, expected])

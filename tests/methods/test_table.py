@@ -5,9 +5,12 @@ import pytest
 from known_answers import ESTIMATORS, assert_near, fit
 from numpy.testing import assert_allclose
 
-from shapsens import ProportionalMarginalEffects, ShapleyEffects, games, problems
+from shapsens import ProportionalMarginalEffects, ShapleyEffects, SobolIndices, games, problems
+from shapsens._data.table import Table
 from shapsens._inference.indices import all_coalitions
+from shapsens.methods._table.law_check import LawCheck
 from shapsens.methods._table.pme.shrinkage import Shrinkage
+from shapsens.samplers._empirical import JointTableLaw
 
 CHAIN = problems.linear_gaussian(
     [1, 0.8, 0, -0.6, 0.4, 0, 0.2], 0.6 ** np.abs(np.subtract.outer(range(7), range(7)))
@@ -72,3 +75,46 @@ def test_pme_of_data_alone_doubts_near_copies_only_if_its_surrogate_is_unsure():
     )
     assert exact.effects_interval_[1:, 1].max() < 0.01
     assert rough.effects_interval_[:, 1].min() > 0.1
+
+
+def test_a_few_far_rows_keep_their_close_relation():
+    """As above, but one row in 200 lies 30 standard deviations out."""
+    rng = np.random.default_rng(0)
+    first = rng.normal(size=3000) + 30 * (np.arange(3000) < 15)
+    X = np.c_[first, first + 0.1 * rng.normal(size=3000), rng.normal(size=3000)]
+    fitted = fit(SobolIndices, lambda X: 10 * (X[:, 1] - X[:, 0]) + X[:, 2], X=X)
+    assert_near(fitted, [0.5 / 1.01, 0.5, 0.5], 0.02)
+
+
+def test_a_few_mistyped_rows_do_not_choose_the_law():
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(2, 3000))
+    X = np.c_[a, a + 0.02 * b, np.abs(b)] + 0.001 * rng.normal(size=(3000, 3))
+    clean = JointTableLaw(Table(X), None).learnt.n_components
+    X[1::997, 1] += 3
+    assert JointTableLaw(Table(X), None).learnt.n_components >= 0.7 * clean > 8
+
+
+@pytest.mark.parametrize("n_rows", [400, 407])
+def test_sobol_indices_stop_whatever_the_number_of_rows(n_rows):
+    """Each row must meet every replicate, or the rows' error would pass for that of the runs."""
+    X = CHAIN.sampler.sample(n_rows, rng=0)
+    fitted = fit(SobolIndices, lambda X: np.exp(CHAIN.model(X) / 2), X=X, max_evaluations=10**6)
+    assert "more runs would not help" in " ".join(fitted.summary().split())
+
+
+def test_the_check_takes_off_any_bias_that_repeated_cells_show():
+    rng = np.random.default_rng(0)
+    X = rng.integers(4, size=(4000, 3))
+    noise = rng.normal(size=4000)
+    law, bias = JointTableLaw(Table(X), None), rng.normal(size=(4, 4))[X[:, 0], X[:, 1]]
+    gaps = (bias + noise)[None, :, None]
+    scores = gaps**2 + LawCheck(law, 4000).changes(np.array([[False, False, True]]), gaps)
+    assert_allclose(scores.mean(), noise.var(), atol=0.02)
+
+
+def test_extra_turns_for_odd_rows_do_not_tilt_the_pme():
+    """The rows with the largest outputs get the most turns, and x1 drives those alone."""
+    X = np.random.default_rng(0).random((4000, 2))
+    fitted = fit(ProportionalMarginalEffects, lambda X: (X[:, 0] > 0.9) + X[:, 1], X=X)
+    assert_near(fitted, np.array([0.09, 1 / 12]) / (0.09 + 1 / 12), 0.02)

@@ -286,3 +286,18 @@ def test_one_wide_interval_does_not_flatten_the_panels():
     curve = {"values": np.arange(30), "mean": mean, "interval": ends}
     low, high = MainEffectsDisplay(["a"], [curve]).plot(Figure().subplots()).ax_.get_ylim()
     assert 0 < low < 0.18 < 0.82 < high < 1
+
+
+def test_a_learnt_interaction_adds_no_noise_to_a_curve():
+    fitted = quick(lambda X: X[:, 0] / 10 + 3 * X[:, 1] * X[:, 2] + X[:, 3], LAW).fit()
+    curve = fitted.main_effect(0)
+    assert_allclose(curve.mean, curve.values / 10, atol=0.03)
+    assert np.diff(curve.interval).max() < 0.1
+    assert_array_equal(fitted.direction_, [1, 0, 0, 1])
+
+
+def test_a_faint_input_is_ranked_above_an_unused_one():
+    fitted = quick(lambda X: np.abs(X[:, 0]) + X[:, 1] + X[:, 2] / 30, LAW).fit()
+    assert fitted.effects_interval_[3, 1] > fitted.effects_[2]
+    assert_array_equal(fitted.rank_interval_, [[2, 2], [1, 1], [3, 3], [4, 4]])
+    assert fitted.difference(2, 3).interval[0] > 0
