@@ -198,8 +198,10 @@ def test_a_bad_parameter_is_named(options):
 
 @each_kind
 def test_a_pipeline_cross_validates_on_the_columns_that_matter(kind):
-    pipeline = make_pipeline(kind(n_samples=64, random_state=0), Ridge(alpha=1e-6))
-    results = cross_validate(pipeline, FRAME, y, cv=2, return_estimator=True)
+    # On a few dozen rows, chance dependence can give an unused column a Shapley effect.
+    frame = pd.DataFrame(stats.qmc.Sobol(4, rng=0).random(512), columns=NAMES)
+    pipeline = make_pipeline(kind(n_samples=1024, random_state=0), Ridge(alpha=1e-6))
+    results = cross_validate(pipeline, frame, model(frame), cv=2, return_estimator=True)
     assert_allclose(results["test_score"], 1)
     for fitted in results["estimator"]:
         assert list(fitted[0].get_feature_names_out()) == ["a", "c"]
