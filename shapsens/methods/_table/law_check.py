@@ -41,9 +41,9 @@ def _features(table: Table, column: int, n_rows: int, most: int) -> Array:
 
 
 class LawCheck:
-    """The regressions on the table's first `n_rows` rows."""
+    """The regressions on the table's first `n_rows` rows and, if `by_cells`, the others' means."""
 
-    def __init__(self, law: JointTableLaw, n_rows: int):
+    def __init__(self, law: JointTableLaw, n_rows: int, by_cells: bool = True):
         table, d = law.table, law.table.n_columns
         self.units = np.unique(table.units[:n_rows], return_inverse=True)[1]
         n_units = self.units.max() + 1
@@ -59,6 +59,7 @@ class LawCheck:
         self.gram += 1e-8 * np.diag(np.diag(self.gram) + 1)
         self.of_column, codes = law.players.of_column, table.codes[:n_rows] + 1
         self.repeats = np.array([2 * np.count_nonzero(np.bincount(c)) < n_rows for c in codes.T])
+        self.repeats &= by_cells
         # Random whole numbers, whose sums over columns are exact and name the cells.
         rng = np.random.default_rng(0)
         self.names = np.array(

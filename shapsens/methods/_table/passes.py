@@ -191,7 +191,9 @@ def check_law(scheme: Scheme, control: Control) -> Means:
     else:
         masks, numbers, replicates = scheme.cover[None], numbers[:1], replicates[:1]
         n_rows = min(n_rows, max(8 * work // len(scheme.cover), _CHECKED_ROWS[0]))
-    rows, check = np.arange(n_rows)[None], LawCheck(control.law, n_rows)
+    # Rows agree at a walk's last steps alone, so each player must have been there several times.
+    by_cells = scheme.cover is not None or len(masks) >= 2 * masks.shape[-1]
+    rows, check = np.arange(n_rows)[None], LawCheck(control.law, n_rows, by_cells)
     for b in range(len(masks) * check.is_possible):
         gaps = (control.means(rows, walk[None, None])[1][0] for walk in masks[b])
         own = (part[..., : len(control.unexplained)] for part in gaps)
