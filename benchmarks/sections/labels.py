@@ -70,7 +70,11 @@ def against_sage(seed: int, n_repeats: int) -> Record:
         background = X[rng.choice(len(X), 512, replace=False)]
         theirs.append(sage_explanation(model, background, X, y, len(theirs)) / y.var())
 
-    record = {"seconds": seconds(run_ours, n_repeats), "sage seconds": seconds(run_sage, n_repeats)}
+    # Both stop by themselves, after a time that depends on the seed.
+    record = {
+        name: np.mean([seconds(run) for _ in range(n_repeats)])
+        for name, run in [("seconds", run_ours), ("sage seconds", run_sage)]
+    }
     spreads = (np.var(shares, axis=0, ddof=1).sum() for shares in (ours, theirs))
     gap = np.abs(np.mean(ours, axis=0) - np.mean(theirs, axis=0)).max()
     return record | dict(zip(("error", "sage error"), spreads, strict=True)) | {"gap": gap}
@@ -81,7 +85,7 @@ def trials(quick: bool) -> Iterator[Trial]:
         for index in ("shapley", "sobol"):
             yield Trial(coverage, {"rho": rho, "index": index}, 2 if quick else 40)
     if not quick:
-        yield Trial(against_sage, {"n_repeats": 3}, alone=True)
+        yield Trial(against_sage, {"n_repeats": 12}, alone=True)
 
 
 def report(stores: Mapping[str, Store], figures: Figures) -> Report:
@@ -101,8 +105,8 @@ def report(stores: Mapping[str, Store], figures: Figures) -> Report:
         yield (
             "With independent columns, sage under squared loss estimates the same shares. Both run "
             "on their defaults (sage with 512 background rows), for boosted trees on 2,000 "
-            "held-out rows of eight columns. A squared error here is the variance between seeds, "
-            "which falls in proportion to the time."
+            "held-out rows of eight columns. A squared error here is the variance between "
+            f"{row.labels['n_repeats']} seeds, which falls in proportion to the time."
         )
         ours, theirs = ([row.mean(f"{p}seconds"), row.mean(f"{p}error")] for p in ("", "sage "))
         yield table(
