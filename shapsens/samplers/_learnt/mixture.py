@@ -127,6 +127,8 @@ class _ComponentSums:
         gaps *= np.sqrt(weighted)[:, None]
         self.scatter = (gaps @ gaps.swapaxes(1, 2)).astype(float)
         self.counts = (weighted @ rows.indicators).astype(float)
+        # Half a row for each level that these rows lack.
+        self.overall = np.maximum(self.counts.sum(axis=0), 0.5)
 
     def mixture(self, shrinkage: PriorRows) -> Mixture:
         n, sizes, starts = self.sizes.sum(), self.sizes[:, None, None], self.coding.starts
@@ -136,9 +138,7 @@ class _ComponentSums:
             sizes + shrinkage.covariance
         )
         covariances += np.diag(np.maximum(self.coding.floor, _LEAST_VARIANCE))
-        # Half a row for each level that these rows lack.
-        overall = np.maximum(self.counts.sum(axis=0), 0.5)
-        chances = self.counts + shrinkage.chances * overall / n
+        chances = self.counts + shrinkage.chances * self.overall / n
         chances /= np.add.reduceat(chances, starts[:-1], axis=1).repeat(np.diff(starts), axis=1)
         return Mixture(self.sizes / n, self.means, covariances, chances)
 
@@ -178,10 +178,10 @@ def _stray(fit: _ComponentSums, rows: CodedRows) -> Array:
 
     Without that floor, such a row would outweigh all the others in choosing among narrow laws.
     """
-    n, counts = fit.sizes.sum(), np.maximum(fit.counts.sum(axis=0), 0.5)
+    n = fit.sizes.sum()
     # Cauchy's density, without the constant that the normal ones leave out.
     scores = -np.log((1 + rows.scores**2) * np.sqrt(np.pi / 2)).sum(axis=1)
-    return scores + rows.indicators @ np.log(counts / n) - np.log(n)
+    return scores + rows.indicators @ np.log(fit.overall / n) - np.log(n)
 
 
 def _tuned(

@@ -8,7 +8,7 @@ gaps, each exponential with the rate T(the players so far).
 import numpy as np
 
 from shapsens._typing import Array
-from shapsens.methods._table.pme.rough import RoughGame
+from shapsens.methods._table.pme.rough import RoughGame, tail_sums
 
 N_CHAINS = 128
 # The chains start as if the game were additive, which is right for lone players and for pairs.
@@ -22,12 +22,9 @@ def _by_player(steps: Array, orders: Array) -> Array:
 class OrderChains:
     def __init__(self, game: RoughGame, rng: np.random.Generator):
         self.game, self.rng, p = game, rng, len(game.own)
-        sizes = game.slopes**2 + game.curved
-        alone = sizes / np.diag(np.linalg.inv(game.correlation)) + game.own
-        self.orders = np.argsort(alone / rng.exponential(size=(N_CHAINS, p)), axis=1)
+        self.orders = np.argsort(game.totals / rng.exponential(size=(N_CHAINS, p)), axis=1)
         # The strong players vie for the last places, and take the longest to settle.
-        strengths = np.sqrt(sizes + game.own)
-        self.chances = 0.75 * strengths / strengths.sum() + 0.25 / p
+        self.chances = 0.75 * game.strengths / game.strengths.sum() + 0.25 / p
         closeness = np.triu(game.correlation**8, 1).ravel() + 1e-12
         self.pairs = closeness / closeness.sum()
         for _ in range(_BURN_IN_SWEEPS):
@@ -36,7 +33,7 @@ class OrderChains:
     def credits_and_times(self, orders: Array) -> tuple[Array, Array]:
         """By player: what it adds in each order, and its mean time given that order."""
         steps = self.game.steps(orders)
-        times = (1 / steps.cumsum(axis=1))[:, ::-1].cumsum(axis=1)[:, ::-1]
+        times = tail_sums(1 / steps.cumsum(axis=1))
         return _by_player(steps, orders), _by_player(times, orders)
 
     def _reinsert(self) -> None:

@@ -37,8 +37,12 @@ class Measured(NamedTuple):
     counts: Array
 
 
-def _tail_sums(values: Array) -> Array:
+def tail_sums(values: Array) -> Array:
     return values[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+
+def _variances_given_the_rest(correlation: Array) -> Array:
+    return 1 / np.diag(np.linalg.inv(correlation))
 
 
 class RoughGame(NamedTuple):
@@ -50,11 +54,22 @@ class RoughGame(NamedTuple):
     @classmethod
     def of_regression(cls, correlation: Array, slopes: Array, totals: Array) -> "RoughGame":
         """A first guess, which gives each player about its own total index."""
-        alone, totals = 1 / np.diag(np.linalg.inv(correlation)), totals.clip(_LEAST_TOTAL)
+        alone, totals = _variances_given_the_rest(correlation), totals.clip(_LEAST_TOTAL)
         # A regression spreads its slopes over near copies that the model hardly reads.
         slopes = np.sign(slopes) * np.minimum(np.abs(slopes), np.sqrt(totals / alone))
         own = np.maximum(totals - slopes**2 * alone, _LEAST_PART * totals)
         return cls(correlation, slopes, _LEAST_PART * (own + slopes**2), own)
+
+    @property
+    def strengths(self) -> Array:
+        """The standard deviation that each player would add if all were independent."""
+        return np.sqrt(self.slopes**2 + self.curved + self.own)
+
+    @property
+    def totals(self) -> Array:
+        """T of each single player."""
+        alone = _variances_given_the_rest(self.correlation)
+        return (self.slopes**2 + self.curved) * alone + self.own
 
     def steps(self, orders: Array) -> Array:
         """What each step of the `orders` adds."""
@@ -90,10 +105,10 @@ class RoughGame(NamedTuple):
         parts = (part for _, part in factors_along(self.correlation, walks.orders))
         factors = np.concatenate([part[:, ::-1, ::-1].astype("f4") for part in parts])
         factors = np.take_along_axis(factors, places[..., None], axis=1)
-        squares, alone = factors**2, 1 / np.diag(np.linalg.inv(self.correlation))
+        squares, alone = factors**2, _variances_given_the_rest(self.correlation)
         measured = np.vstack([walks.totals, singles])
         counts = np.append(walks.counts, _PAIR_WEIGHT * n_pairs)[:, None] / walks.counts.sum()
-        sizes = np.sqrt(self.slopes**2 + self.curved + self.own)
+        sizes = self.strengths
 
         def unpacked(x: Array) -> tuple[Array, Array, Array]:
             return sizes * x[:p], np.exp(x[p:-p]), np.exp(x[-p:])
@@ -105,7 +120,7 @@ class RoughGame(NamedTuple):
             fit = np.vstack([steps.cumsum(axis=1), (slopes**2 + curved) * alone + own]) + noise
             ratios = measured / fit
             pulls = counts * (1 - ratios) / fit
-            steps, single = _tail_sums(pulls[:-1]).astype("f4"), pulls[-1]
+            steps, single = tail_sums(pulls[:-1]).astype("f4"), pulls[-1]
             by_slope = (factors @ (steps * loadings)[..., None]).sum(axis=0)[:, 0]
             gradient = (
                 2 * sizes * (by_slope + single * slopes * alone),
